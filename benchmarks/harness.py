@@ -1,0 +1,93 @@
+"""Timing, memory and tables for the benchmarks. Each script writes `results/<name>.md`."""
+
+import os
+import platform
+import resource
+import time
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxsketch as js
+
+jax.config.update("jax_enable_x64", True)
+
+RESULTS = Path(__file__).parent / "results"
+# BLAS and OpenMP threads spin for a while after a call, which would slow the next contestant.
+SETTLE_SECONDS = 0.2
+
+
+def random_matrix(n: int, d: int, dtype: Any = np.float64) -> tuple[jax.Array, np.ndarray]:
+    """A JAX array and a NumPy view of the same memory, so that all contestants read the same."""
+    size = n * d * np.dtype(dtype).itemsize
+    raw = np.empty(size + 64, np.uint8)
+    host = raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(n, d)
+    np.random.default_rng(0).standard_normal(dtype=dtype, out=host)
+    return jax.device_put(host, may_alias=True), host
+
+
+def compiled(function: Callable[..., Any], *args: Any) -> tuple[Callable[[], Any], float]:
+    """`function(*args)` as a compiled call without arguments, and the seconds to compile it."""
+    begin = time.perf_counter()
+    executable = jax.jit(function).lower(*args).compile()
+    return lambda: executable(*args), time.perf_counter() - begin
+
+
+def seconds(call: Callable[[], Any], repeats: int = 5) -> float:
+    """The shortest of several runs."""
+    time.sleep(SETTLE_SECONDS)
+    times = []
+    for _ in range(repeats):
+        begin = time.perf_counter()
+        jax.block_until_ready(call())
+        times.append(time.perf_counter() - begin)
+    return min(times)
+
+
+def one_read(A: jax.Array) -> float:
+    """The seconds for one pass over A: the faster of XLA's and NumPy's `A @ x`."""
+    x = jnp.ones(A.shape[1], A.dtype)
+    host, vector = np.asarray(A), np.asarray(x)
+    return min(seconds(compiled(jnp.matmul, A, x)[0]), seconds(lambda: host @ vector))
+
+
+def extra_memory(call: Callable[[], Any]) -> int:
+    """By how many bytes a call raises the resident memory at its peak, result included. Linux."""
+    import ctypes
+
+    ctypes.CDLL(None).malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")
+    before = int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize()
+    jax.block_until_ready(call())
+    peak = Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
+    return max(int(peak) * 1024 - before, 0)
+
+
+def table(rows: Sequence[Mapping[str, Any]]) -> str:
+    """Rows with the same keys, as a Markdown table."""
+    lines = [list(rows[0]), ["---"] * len(rows[0]), *(row.values() for row in rows)]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def machine() -> str:
+    """The hardware and software that a result was measured on."""
+    info = Path("/proc/cpuinfo")
+    cpu = platform.machine()
+    if info.exists() and "model name" in info.read_text():
+        cpu = info.read_text().split("model name")[1].split(":")[1].splitlines()[0].strip()
+    return (
+        f"{cpu}, {os.cpu_count()} cores, JAX {jax.__version__}, NumPy {np.__version__}, "
+        f"kernels: {js.kernel_info()}"
+    )
+
+
+def publish(name: str, *sections: str) -> None:
+    """Prints the sections of a result, and saves them for the manual to include."""
+    text = "\n\n".join([*sections, f"`python benchmarks/{name}.py` on {machine()}."]) + "\n"
+    RESULTS.mkdir(exist_ok=True)
+    (RESULTS / f"{name}.md").write_text(text)
+    print(text)

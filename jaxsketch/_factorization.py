@@ -1,0 +1,188 @@
+"""A rank-revealing factorisation of a small dense matrix with a ridge, and a first solve with it.
+
+Nothing here is differentiated: `solvers/dense.py` attaches the derivatives.
+"""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from jaxsketch._linalg import abs2, adjoint, binary_scale, dot, largest, times
+from jaxsketch._operands import Operand, absolute_row_sums, multiply
+
+# With unit columns, singular values below this many epsilons of the largest are rounding noise.
+# Sketching and QR err by a few epsilons a column whatever the row count, so it has no factor n.
+_CUTOFF = 10
+# How far above the cutoff the smallest kept singular value must be. A truncated rank needs a clear
+# gap, or it is a slow decay cut at an arbitrary place.
+_GAP_AT_FULL_RANK = 4
+_GAP_WHEN_TRUNCATED = 100
+# The Gram matrix is used if each step of refinement then gains at least this factor...
+_GRAM_CONTRACTION = 1e-3
+# ...and only tried from this m d² up: under vmap both branches run, which small problems notice.
+_GRAM_MIN_WORK = 2**24
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Factorization:
+    """Of X with a ridge. With W = whitener / scale[:, None], W Wᴴ = (XᴴX + ridge I)⁺.
+
+    Attributes:
+        scale: Shape (d,): the powers of two by which the columns of X are divided.
+        norms: Shape (d,): the norms of the scaled columns, the ridge included.
+        whitener: Shape (d, d). Its columns from `rank` on are zero.
+        null: Shape (d, d). Its columns from `rank` on are an orthonormal basis of the null space
+            of X, and the others are zero.
+        probe: Shape (d,): a generic unit null vector of X with unit columns; zero at full rank.
+        rank: The numerical rank.
+        condition: The condition number of the kept part, with unit columns, or a bound on it.
+        finite: Whether the input was finite. If not, the other fields mean nothing.
+    """
+
+    scale: Array
+    norms: Array
+    whitener: Array
+    null: Array
+    probe: Array
+    rank: Array
+    condition: Array
+    finite: Array
+
+    def is_ill_conditioned(self) -> Array:
+        """Whether the dtype is too coarse to tell what the rank is."""
+        limit = 1 / (_CUTOFF * jnp.finfo(self.scale.dtype).eps)
+        full = self.rank == self.scale.size
+        return self.condition > jnp.where(
+            full, limit / _GAP_AT_FULL_RANK, limit / _GAP_WHEN_TRUNCATED
+        )
+
+    def lost_rank_of(self, A: Operand, weights: Array | None) -> Array:
+        """Whether the null space found is not one of A. It reads A only if there is one.
+
+        Each row is judged against its own size, so this also notices small rows that vanished in
+        the rounding errors of much larger ones.
+        """
+        info = jnp.finfo(self.scale.dtype)
+
+        def check(A: Operand) -> Array:
+            sizes = self.scale * self.norms
+            # Any entry of A in a column that vanished altogether must dominate its row.
+            smallest = jnp.min(jnp.where(sizes > 0, sizes, 1)) * info.eps
+            inverse = 1 / jnp.where(sizes > 0, sizes, jnp.maximum(smallest, info.tiny))
+            probe = times(self.probe, inverse)
+            if not jnp.issubdtype(A.dtype, jnp.complexfloating):
+                probe = probe.real
+            image = jnp.abs(multiply(A, probe.astype(A.dtype)))
+            tolerance = 4 * _CUTOFF * info.eps * self.condition
+            wrong = ~(image <= tolerance * absolute_row_sums(A, inverse)) | jnp.isinf(image)
+            return jnp.any(wrong if weights is None else wrong & (weights > 0))
+
+        A = jax.lax.stop_gradient(A)
+        return jax.lax.cond(self.rank < self.scale.size, check, lambda _: jnp.array(False), A)
+
+
+def column_scale(X: Array, ridge: Array | None = None) -> Array:
+    """Powers of two that bring the largest entry of each column, and the ridge, near one."""
+    size = largest(X)
+    return binary_scale(size if ridge is None else jnp.maximum(size, jnp.sqrt(ridge)))
+
+
+def factorize(X: Array, Y: Array, scale: Array, ridge: Array | None) -> tuple[Factorization, Array]:
+    """Factorises a matrix, and solves with it.
+
+    Args:
+        X: Shape (m, d), already divided by `scale`.
+        Y: Shape (m, r), of the same dtype; r may be zero.
+        scale: From `column_scale`.
+        ridge: The penalty on the unscaled coefficients, or `None`.
+
+    Returns:
+        The factorisation and the scaled solution, of shape (d, r). That is accurate only after
+        two steps of iterative refinement.
+    """
+    m, d = X.shape
+    damping = None if ridge is None else (jnp.sqrt(ridge) / scale).astype(X.dtype)
+    if m * d * d < _GRAM_MIN_WORK or m < 2 * d:
+        return _by_householder(X, Y, scale, damping)
+    factor = _by_gram(X, scale, damping)
+    P = factor.whitener
+    return jax.lax.cond(
+        factor.condition**2 * jnp.finfo(X.dtype).eps < _GRAM_CONTRACTION,
+        lambda: (factor, dot(P, dot(adjoint(P), adjoint(dot(adjoint(Y), X))))),
+        lambda: _by_householder(X, Y, scale, damping),
+    )
+
+
+def _by_gram(X: Array, scale: Array, damping: Array | None) -> Factorization:
+    """By Cholesky, several times faster than QR. The condition is NaN where it breaks down."""
+    d = X.shape[1]
+    gram = dot(adjoint(X), X)
+    if damping is not None:
+        gram = gram + jnp.diag(damping**2)
+    norms = jnp.sqrt(jnp.diag(gram).real)
+    gram = times(gram, 1 / jnp.outer(norms, norms))
+    inverse = solve_triangular(jnp.linalg.cholesky(gram), jnp.eye(d, dtype=X.dtype), lower=True)
+    condition = jnp.sqrt(jnp.linalg.norm(gram, 1) * jnp.sum(abs2(inverse)))
+    whitener = times(adjoint(inverse), 1 / norms[:, None])
+    null, probe = jnp.zeros_like(whitener), jnp.zeros(d, X.dtype)
+    return Factorization(
+        scale, norms, whitener, null, probe, jnp.int32(d), condition, jnp.isfinite(condition)
+    )
+
+
+def _by_householder(
+    X: Array, Y: Array, scale: Array, damping: Array | None
+) -> tuple[Factorization, Array]:
+    """By QR, and an SVD of the triangular factor."""
+    d, r = X.shape[1], Y.shape[1]
+    # A few right-hand sides ride along in the QR, which spares forming Q.
+    ride = r <= d
+    if damping is not None:
+        X, Y = jnp.concatenate([X, jnp.diag(damping)]), jnp.pad(Y, ((0, d), (0, 0)))
+    if ride:
+        top = jnp.linalg.qr(jnp.concatenate([X, Y], axis=1), mode="r")[:d]
+    else:
+        Q, R = jnp.linalg.qr(X)
+        top = jnp.concatenate([R, dot(adjoint(Q), Y)], axis=1)
+    finite = jnp.all(jnp.isfinite(top))
+    # LAPACK's SVD may not return on NaN.
+    top = jnp.pad(jnp.where(finite, top, 0), ((0, d - len(top)), (0, 0)))
+    R, rotated = top[:, :d], top[:, d:]
+
+    norms = jnp.sqrt(jnp.sum(abs2(R), axis=0))
+    inverse_norms = 1 / jnp.where(norms > 0, norms, 1)
+    U, s, Vh = jnp.linalg.svd(times(R, inverse_norms))
+    kept = s > _CUTOFF * jnp.finfo(s.dtype).eps * s[0]
+    inverse_s = jnp.where(kept, 1 / jnp.where(kept, s, 1), 0)
+    condition = jnp.maximum(s[0] * jnp.max(inverse_s), 1)
+    whitener = times(adjoint(Vh), jnp.outer(inverse_norms, inverse_s))
+    dropped = jnp.where(kept[None, :], 0, adjoint(Vh))
+
+    null = _null_basis(dropped, kept, inverse_norms / scale, condition)
+    unscaled = times(whitener, 1 / scale[:, None])
+    whitener = whitener - times(dot(null, dot(adjoint(null), unscaled)), scale[:, None])
+    # Irrational weights, so that the null vectors of structured data do not cancel.
+    probe = dot(dropped, jnp.sqrt(2 + jnp.arange(d, dtype=s.dtype) / d).astype(X.dtype))
+    probe = times(probe, jax.lax.rsqrt(jnp.maximum(jnp.sum(abs2(probe)), 1)))
+
+    rank = jnp.sum(kept, dtype=jnp.int32)
+    # Back substitution keeps the accuracy that small rows have in R; the SVD does not.
+    by_svd = dot(whitener, dot(adjoint(U), rotated))
+    solution = jnp.where(rank == d, solve_triangular(R, rotated), by_svd)
+    return Factorization(scale, norms, whitener, null, probe, rank, condition, finite), solution
+
+
+def _null_basis(dropped: Array, kept: Array, unscale: Array, condition: Array) -> Array:
+    """An orthonormal basis of the dropped singular vectors, in the unscaled coordinates."""
+    # A column that takes part in no dependency has only noise here, which unscaling could amplify.
+    noise = _CUTOFF * jnp.finfo(condition.dtype).eps * condition
+    involved = jnp.sum(abs2(dropped), axis=1) > jnp.minimum(noise, 1e-3) ** 2
+    vectors = times(dropped, jnp.where(involved, unscale, 0)[:, None])
+    # QR is accurate on rows of very different sizes if the large ones come first.
+    order = jnp.argsort(-largest(vectors, axis=1))
+    basis = jnp.linalg.qr(vectors[order, ::-1])[0][jnp.argsort(order), ::-1]
+    return jnp.where(involved[:, None] & ~kept[None, :], basis, 0)

@@ -1,0 +1,1 @@
+"""Linear primitives, each in plain JAX and, where it pays, in C++."""

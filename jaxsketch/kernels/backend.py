@@ -1,0 +1,166 @@
+"""Loads the native library, and says which implementation of the kernels runs."""
+
+import ctypes
+import dataclasses
+import functools
+import importlib.metadata
+import os
+import re
+import sys
+import warnings
+from contextlib import AbstractContextManager
+from pathlib import Path
+
+import jax
+
+# In the order of `Isa` in native/simd.h.
+INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
+# Equal to jaxsketch_abi_version in native/library.cc.
+ABI_VERSION = 1
+# XLA supports an FFI version for at least a year, and does not say which is the oldest. A library
+# further behind than this is not risked, because a refused handler can stop the CPU back end.
+_MAX_FFI_LAG = 4
+_LIBRARY_NAME = "libjaxsketch_kernels.so"
+
+_choice = jax.make_user_context(default_value=None)
+
+
+@dataclasses.dataclass(frozen=True)
+class KernelInfo:
+    """Which kernels run on the CPU. Other devices always use the portable ones.
+
+    Attributes:
+        path: `"native"` or `"portable"`.
+        instruction_set: `"avx512"`, `"avx2"` or `"baseline"`; `None` on the portable path.
+        available: The names that `use_kernels` accepts on this machine.
+        reason: Why the portable path runs; `None` on the native path.
+    """
+
+    path: str
+    instruction_set: str | None
+    available: tuple[str, ...]
+    reason: str | None
+
+    def __str__(self) -> str:
+        return f"{self.path} ({self.instruction_set or self.reason})"
+
+
+def _find_library() -> Path | None:
+    if override := os.environ.get("JAXSKETCH_LIBRARY"):
+        return Path(override)
+    folders = [Path(folder) for folder in sys.modules[__package__].__path__]
+    # Inside a checkout the sources shadow the installed package, which holds the library.
+    for distribution in importlib.metadata.distributions(name="jaxsketch"):
+        folders.append(Path(str(distribution.locate_file("jaxsketch/kernels"))))
+    return next((path for folder in folders if (path := folder / _LIBRARY_NAME).exists()), None)
+
+
+def _running_ffi_version() -> tuple[int, ...]:
+    header = (Path(jax.ffi.include_dir()) / "xla/ffi/api/c_api.h").read_text()
+    return tuple(map(int, re.findall(r"#define XLA_FFI_API_M(?:AJOR|INOR) (\d+)", header)))
+
+
+def _open(path: Path) -> ctypes.CDLL:
+    library = ctypes.CDLL(str(path))
+    if library.jaxsketch_abi_version() != ABI_VERSION:
+        raise OSError("it was built from another version of jaxsketch")
+    major, minor = _running_ffi_version()
+    built = library.jaxsketch_ffi_major(), library.jaxsketch_ffi_minor()
+    if built[0] != major or not 0 <= minor - built[1] <= _MAX_FFI_LAG:
+        raise OSError(
+            f"it was built for XLA's FFI {built[0]}.{built[1]} and this jaxlib has {major}.{minor}"
+        )
+    return library
+
+
+@functools.cache
+def _load() -> ctypes.CDLL | str:
+    """The native library, or the reason why there is none."""
+    path = _find_library()
+    if path is None:
+        return "the package was installed without a C++ compiler"
+    try:
+        return _open(path)
+    except (OSError, AttributeError, ValueError) as error:
+        reason = f"the native library cannot be used: {error}"
+        warnings.warn(
+            f"jaxsketch runs on its slower portable kernels, because {reason}. Reinstall "
+            "jaxsketch, or set JAXSKETCH_KERNELS=portable to silence this.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+        return reason
+
+
+def _instruction_sets() -> tuple[str, ...]:
+    library = _load()
+    return () if isinstance(library, str) else INSTRUCTION_SETS[: library.jaxsketch_best_isa() + 1]
+
+
+def _resolve(name: str) -> str | None:
+    """The instruction set that a name stands for, or `None` for the portable path."""
+    names = ("auto", "portable", "native", *INSTRUCTION_SETS)
+    if name not in names:
+        raise ValueError(f"The kernels must be one of {names}, got {name!r}.")
+    if name == "portable":
+        return None
+    supported = _instruction_sets()
+    if name == "auto" and not supported:
+        return None
+    if not supported:
+        raise ValueError(f"The {name!r} kernels are unavailable, because {_load()}.")
+    if name in ("auto", "native"):
+        return supported[-1]
+    if name not in supported:
+        raise ValueError(f"This CPU does not run {name!r}. It runs {supported}.")
+    return name
+
+
+@functools.cache
+def _default_choice() -> str:
+    # Read once: unlike `use_kernels`, the environment is no part of jit's cache key.
+    return os.environ.get("JAXSKETCH_KERNELS") or "auto"
+
+
+def instruction_set() -> str | None:
+    """The instruction set for kernels traced now, or `None` for the portable path."""
+    return _resolve(_choice.value or _default_choice())
+
+
+@functools.cache
+def register(target: str) -> None:
+    """Makes the handler that the library exports as `target` known to XLA."""
+    jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(getattr(_load(), target)), platform="cpu")
+
+
+def kernel_info() -> KernelInfo:
+    """Reports which kernels run on the CPU.
+
+    Examples:
+        >>> js.kernel_info().path in ("native", "portable")
+        True
+    """
+    current, supported = instruction_set(), _instruction_sets()
+    available = ("auto", "portable", *(("native", *supported) if supported else ()))
+    if current is not None:
+        return KernelInfo("native", current, available, None)
+    return KernelInfo("portable", None, available, "requested" if supported else str(_load()))
+
+
+def use_kernels(name: str) -> AbstractContextManager[None]:
+    """Chooses the kernels inside a `with` block. Jitted functions are traced again as needed.
+
+    A key draws the same matrix on every path. `jax.export` needs the portable one. The environment
+    variable `JAXSKETCH_KERNELS` sets the default for a whole process.
+
+    Args:
+        name: `"auto"` (native where possible), `"portable"`, `"native"` (an error where it is
+            unavailable), or an instruction set: `"avx512"`, `"avx2"` or `"baseline"`.
+
+    Examples:
+        >>> with js.use_kernels("portable"):
+        ...     js.kernel_info().path
+        'portable'
+    """
+    _resolve(name)
+    return _choice(name)

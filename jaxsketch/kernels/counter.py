@@ -1,0 +1,71 @@
+"""Counter-based random bits, and 64-bit counters held as two 32-bit words, low word first.
+
+Every entry of a sketch is a function of a seed and its position. So any part can be made alone,
+and what a key draws depends on no JAX setting: not 64-bit mode, sharding, or how `jax.random`
+turns bits into samples.
+"""
+
+import zlib
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.random import threefry2x32_p
+from jax.typing import DTypeLike
+
+
+def words(number: int) -> Array:
+    """A Python integer below 2⁶⁴ as a counter of shape (2,)."""
+    return jnp.asarray(np.array([number & 0xFFFFFFFF, number >> 32], np.uint32))
+
+
+def counters(count: int) -> Array:
+    """The counters 0, 1, ..., count - 1, of shape (count, 2)."""
+    return add(words(0), jnp.arange(count, dtype=jnp.uint32))
+
+
+def add(counter: Array, step: Array) -> Array:
+    """One counter plus non-negative 32-bit steps, of shape (*step.shape, 2)."""
+    low = counter[0] + step.astype(jnp.uint32)
+    return jnp.stack([low, counter[1] + (low < counter[0]).astype(jnp.uint32)], axis=-1)
+
+
+def shift_right(counter: Array, bits: int) -> Array:
+    """Counters divided by 2**bits, for 0 < bits < 32."""
+    low, high = counter[..., 0], counter[..., 1]
+    return jnp.stack([low >> bits | high << (32 - bits), high >> bits], axis=-1)
+
+
+def random_words(seed: Array, counter: Array) -> Array:
+    """64 random bits for each seed and counter, by Threefry-2x32. All have shape (..., 2)."""
+    seed, counter = jnp.broadcast_arrays(seed, counter)
+    # Gives all four operands the same sharding and varying axes, which the primitive requires.
+    zero = (seed[..., 0] ^ counter[..., 0]) & 0
+    parts = (seed[..., 0], seed[..., 1], counter[..., 0], counter[..., 1])
+    return jnp.stack(threefry2x32_p.bind(*(part | zero for part in parts)), axis=-1)
+
+
+def seeds(key: Array, *purposes: str) -> Array:
+    """Independent seeds from a typed key, one for each named purpose, of shape (purposes, 2).
+
+    The names are part of what a key draws. Both words of a purpose's counter are non-zero, so the
+    seeds are also independent of what `jax.random` derives from the same key.
+    """
+    data = jax.random.key_data(key).reshape(-1, 2)
+    seed = data[0]
+    for more in data[1:]:
+        seed = random_words(seed, more)
+    tags = [[0x6A78736B, zlib.crc32(purpose.encode())] for purpose in purposes]
+    return random_words(seed, jnp.asarray(np.array(tags, np.uint32)))
+
+
+def sign_of(bits: Array, dtype: DTypeLike) -> Array:
+    """+1 where the lowest bit is clear and -1 where it is set."""
+    return 1 - 2 * (bits & 1).astype(dtype)
+
+
+def unpack_signs(bits: Array, dtype: DTypeLike) -> Array:
+    """The 64 signs in each pair of words: shape (..., count, 2) becomes (..., 64 * count)."""
+    shifts = jax.lax.broadcasted_iota(jnp.uint32, (*bits.shape, 32), bits.ndim)
+    return sign_of(bits[..., None] >> shifts, dtype).reshape(*bits.shape[:-2], -1)

@@ -1,0 +1,117 @@
+"""The pruned, blocked Hadamard sketch: the portable twin of native/hadamard.cc.
+
+The matrix is S[i, j] = sign[p] (-1)^popcount(rows[i] & p) / √m, where p is the position of column
+j: j itself or, when shuffled, its image under a random permutation of its stretch of 1024 columns.
+Nothing in that depends on n, so a sketch of more columns extends a sketch of fewer.
+"""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from jaxsketch._linalg import times
+from jaxsketch.kernels import counter
+from jaxsketch.kernels.columns import ColumnKernel
+from jaxsketch.kernels.fwht import transform_rows
+from jaxsketch.kernels.primitive import Handler
+
+# Part of what a key draws.
+SHUFFLE_BITS = 10
+# Tuning only: a block has about m rows, and enough entries to outweigh the loop around it.
+_MAX_BLOCK_BITS = 14
+_MIN_BLOCK_ENTRIES = 2**16
+
+
+def _shuffled_rows(keys: Array) -> Array:
+    """For each stretch's key, the row that moves to each position: a Feistel network."""
+    position = jnp.arange(2**SHUFFLE_BITS, dtype=jnp.uint32)[None, :]
+    left, right = position >> 5, position & 31
+    for index in range(5):
+        mixed = (right + keys[:, :1] + 32 * index) * np.uint32(0x9E3779B1)
+        mixed = (mixed ^ mixed >> 15 ^ keys[:, 1:]) * np.uint32(0x85EBCA6B)
+        left, right = right, left ^ mixed >> 27
+    return left << 5 | right
+
+
+@dataclasses.dataclass(frozen=True)
+class HadamardKernel(ColumnKernel):
+    """Its state is `seeds` (2, 2), of the signs and the shuffle, and the 64-bit `rows` (m, 2)."""
+
+    m: int
+    shuffle: bool
+
+    def handler(self) -> Handler:
+        return "jaxsketch_hadamard", {"shuffle": self.shuffle}
+
+    def forward(self, x: Array, scale: Array | None, start: Array, *state: Array) -> Array:
+        def add_block(
+            total: Array, sources: Array, signs: Array, picks: Array, flips: Array
+        ) -> Array:
+            if scale is not None:
+                signs = signs * scale.at[sources].get(mode="fill", fill_value=0)
+            block = times(x.at[sources].get(mode="fill", fill_value=0), signs[:, None])
+            return total + times(transform_rows(block)[picks], flips[:, None])
+
+        total = jnp.zeros((self.m, x.shape[1]), x.dtype)
+        return self._over_blocks(add_block, total, x.shape, start, *state)
+
+    def transposed(self, y: Array, n: int, start: Array, *state: Array) -> Array:
+        def fill_block(x: Array, sources: Array, signs: Array, picks: Array, flips: Array) -> Array:
+            block = jnp.zeros((sources.size, y.shape[1]), y.dtype)
+            block = transform_rows(block.at[picks].add(times(y, flips[:, None])))
+            return x.at[sources].set(times(block, signs[:, None]), mode="drop")
+
+        x = jnp.zeros((n, y.shape[1]), y.dtype)
+        return self._over_blocks(fill_block, x, x.shape, start, *state)
+
+    def _over_blocks(
+        self,
+        step: Callable[..., Array],
+        carry: Array,
+        shape: tuple[int, ...],
+        start: Array,
+        seeds: Array,
+        rows: Array,
+    ) -> Array:
+        """Folds `step` over the aligned blocks of positions that the operand's n rows touch."""
+        n, k = shape
+        wanted = min(max(self.m, _MIN_BLOCK_ENTRIES // k), n)
+        size = 2 ** min(max((wanted - 1).bit_length(), SHUFFLE_BITS), _MAX_BLOCK_BITS)
+        real = jnp.finfo(carry.dtype).dtype
+        skipped = start[0] & (size - 1)
+        origin = jnp.stack([start[0] - skipped, start[1]])
+        picks = (rows[:, 0] & (size - 1)).astype(jnp.int32)
+
+        def body(index: Array, carry: Array) -> Array:
+            position = counter.add(origin, index * size)
+            local, signs = self._lay_out(seeds, position, size, real)
+            # Rows before `start` wrap around, and so fall outside the operand like those after it.
+            sources = jnp.minimum(index * size + local - skipped, n).astype(jnp.int32)
+            shared = (rows[:, 0] & position[0]) ^ (rows[:, 1] & position[1])
+            flips = counter.sign_of(jax.lax.population_count(shared), real) * self.m**-0.5
+            return step(carry, sources, signs, picks, flips)
+
+        return jax.lax.fori_loop(jnp.uint32(0), (skipped + (n + size - 1)) // size, body, carry)
+
+    def _lay_out(
+        self, seeds: Array, position: Array, size: int, dtype: DTypeLike
+    ) -> tuple[Array, Array]:
+        """The row within the block, and the sign, at each of `size` positions."""
+
+        def random_bits(seed: Array, bits: int) -> Array:
+            steps = jnp.arange(size >> bits, dtype=jnp.uint32)
+            return counter.random_words(
+                seed, counter.add(counter.shift_right(position, bits), steps)
+            )
+
+        signs = counter.unpack_signs(random_bits(seeds[0], 6), dtype)
+        local = jnp.arange(size, dtype=jnp.uint32)
+        if self.shuffle:
+            within = _shuffled_rows(random_bits(seeds[1], SHUFFLE_BITS)).ravel()
+            local = local >> SHUFFLE_BITS << SHUFFLE_BITS | within
+        return local, signs

@@ -1,0 +1,108 @@
+// The Walsh-Hadamard transform of a block of rows, in cache.
+//
+// A block is held as tiles: each tile is one vector wide and has a slot for every row, so all
+// butterflies are whole-vector additions. The first pass happens on the way into the tiles (or the
+// last on the way out), while each row is read from memory in one contiguous run.
+#pragma once
+
+#include <algorithm>
+
+#include "simd.h"
+
+namespace jaxsketch {
+
+// Rows that one pass combines in registers.
+constexpr int kGroupBits = 4;
+constexpr int kGroup = 1 << kGroupBits;
+// Slots that are transformed together in the L1 cache.
+constexpr int kRunBits = 8;
+
+// A spare slot after each run keeps power-of-two strides from landing in one cache set.
+JS_INLINE int64_t slot(int64_t row) { return row + (row >> kRunBits); }
+JS_INLINE int64_t tile_slots(int bits) { return slot(int64_t{1} << bits) | 1; }
+
+template <int Bits, typename Vec>
+JS_INLINE void butterflies(Vec* v) {
+  JS_UNROLL for (int bit = 0; bit < Bits; ++bit) {
+    JS_UNROLL for (int i = 0; i < 1 << Bits; ++i) {
+      if (i >> bit & 1) continue;
+      const Vec a = v[i], b = v[i | 1 << bit];
+      v[i] = a + b;
+      v[i | 1 << bit] = a - b;
+    }
+  }
+}
+
+// Combines slots `stride` apart, for `count` adjacent starting slots.
+template <int Bits, typename Vec>
+JS_INLINE void pass(Vec* data, int64_t stride, int64_t count) {
+  for (int64_t i = 0; i < count; ++i) {
+    Vec v[1 << Bits];
+    JS_UNROLL for (int j = 0; j < 1 << Bits; ++j) v[j] = data[i + j * stride];
+    butterflies<Bits>(v);
+    JS_UNROLL for (int j = 0; j < 1 << Bits; ++j) data[i + j * stride] = v[j];
+  }
+}
+
+// Transforms a tile of 2^bits rows along the bits of the row index from `first` up.
+template <typename Vec>
+JS_INLINE void transform_tile(Vec* tile, int first, int bits) {
+  while (first < bits) {
+    const int left = (first < kRunBits ? std::min(bits, kRunBits) : bits) - first;
+    const int step = left <= kGroupBits ? left : std::min(kGroupBits, (left + 1) / 2);
+    const int64_t apart = int64_t{1} << first, stride = slot(apart);
+    const int64_t count = std::min<int64_t>(apart, 1 << kRunBits);
+    for (int64_t base = 0; base < int64_t{1} << bits; base += apart << step) {
+      for (int64_t row = base; row < base + apart; row += count) {
+        Vec* data = tile + slot(row);
+        if (step == 4) pass<4>(data, stride, count);
+        if (step == 3) pass<3>(data, stride, count);
+        if (step == 2) pass<2>(data, stride, count);
+        if (step == 1) pass<1>(data, stride, count);
+      }
+    }
+    first += step;
+  }
+}
+
+// How a range of columns of a row-major matrix maps onto tiles.
+//
+// Wide rows: a tile is `lanes` columns, and the last tile steps back to end at the last column.
+// Rows narrower than a vector: there is one tile, and a slot holds 2^fold_bits consecutive rows,
+// each padded to `padded` columns. The tile's butterflies then leave the low bits of the row index
+// to the caller.
+struct Panel {
+  int64_t width, lanes, first_tile, tiles, padded;
+  int fold_bits;
+
+  JS_INLINE Panel(int64_t width, int64_t lanes, int64_t first_column, int64_t columns)
+      : width(width),
+        lanes(lanes),
+        first_tile(first_column / lanes),
+        tiles(ceil_div(std::min(columns, width - first_column), lanes)),
+        padded(std::min(lanes, int64_t{1} << ceil_log2(width))),
+        fold_bits(ceil_log2(lanes / padded)) {}
+
+  JS_INLINE bool narrow() const { return width < lanes; }
+  JS_INLINE int64_t column(int64_t tile) const {
+    return std::min((first_tile + tile) * lanes, width - lanes);
+  }
+  // For narrow rows: the offset in the tile, in scalars, of a row's first column.
+  JS_INLINE int64_t offset(int64_t row) const {
+    return row * padded + (row >> (fold_bits + kRunBits)) * lanes;
+  }
+};
+
+// Columns in a panel: as many as `limit`, but fewer if threads would otherwise sit idle. Columns
+// are independent, so the choice changes no result.
+inline int64_t panel_columns(int64_t width, int64_t line, int64_t limit, int64_t wanted_panels) {
+  const int64_t lines = ceil_div(width, line);
+  int64_t panels = ceil_div(lines, std::max<int64_t>(limit / line, 1));
+  panels = std::min(ceil_div(panels, wanted_panels) * wanted_panels, lines);
+  int64_t columns = ceil_div(lines, panels) * line;
+  // The last tile steps back over earlier columns, so those must belong to the same panel.
+  while (columns < width && width % columns != 0 && width % columns < line) columns += line;
+  return columns;
+}
+
+}  // namespace jaxsketch

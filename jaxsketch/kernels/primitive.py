@@ -1,0 +1,113 @@
+"""Makes a JAX primitive from a portable function and, optionally, its native twin.
+
+Under `vmap` every operand gains a leading axis, of length 1 where it is not mapped, and the
+parameter `batch_rank` counts those axes. So a shared operand is never copied, and the native
+handler sees the whole batch and can spread it over threads.
+"""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+
+from jaxsketch.kernels import backend
+
+# The name of a handler in the native library, and its integer attributes.
+Handler: TypeAlias = tuple[str, Mapping[str, int]]
+
+
+def kernel_primitive(
+    name: str,
+    *,
+    result_shape: Callable[..., tuple[int, ...]],
+    portable: Callable[..., Array],
+    handler: Callable[..., Handler | None],
+) -> Primitive:
+    """A primitive with one result, of the first operand's dtype, that can be batched and lowered.
+
+    Args:
+        name: Its name in jaxprs.
+        result_shape: Maps `(*shapes, **params)` to the result's shape, all without batch axes.
+        portable: Maps `(*operands, **params)` to the result, without batch axes. It is never
+            differentiated: the caller adds derivative rules to the primitive.
+        handler: Maps `(**params)` to the native handler, or to `None` if there is none.
+    """
+    primitive = Primitive(name)
+
+    def abstract_eval(*avals: Any, isa: str | None, batch_rank: int, **params: Any) -> Any:
+        batch = np.broadcast_shapes(*(aval.shape[:batch_rank] for aval in avals))
+        shape = result_shape(*(aval.shape[batch_rank:] for aval in avals), **params)
+        return jax.core.ShapedArray((*batch, *shape), avals[0].dtype)
+
+    def run_portable(*operands: Array, isa: str | None, batch_rank: int, **params: Any) -> Array:
+        result = abstract_eval(*operands, isa=isa, batch_rank=batch_rank, **params)
+        if result.size == 0 or operands[0].size == 0:
+            return jnp.zeros(result.shape, result.dtype)
+        return _map_batch(functools.partial(portable, **params), operands, batch_rank)
+
+    def run_on_cpu(*operands: Array, isa: str | None, batch_rank: int, **params: Any) -> Array:
+        result = abstract_eval(*operands, isa=isa, batch_rank=batch_rank, **params)
+        native = handler(**params)
+        if isa is None or native is None or result.size == 0 or operands[0].size == 0:
+            return run_portable(*operands, isa=isa, batch_rank=batch_rank, **params)
+        target, attributes = native
+        backend.register(target)
+        attributes = {**attributes, "isa": backend.INSTRUCTION_SETS.index(isa)}
+        call = jax.ffi.ffi_call(target, jax.ShapeDtypeStruct(result.shape, result.dtype))
+        integers = {key: np.int64(value) for key, value in attributes.items()}
+        return call(*operands, batch_rank=np.int64(batch_rank), **integers)
+
+    def batch(
+        operands: Sequence[Array], axes: Sequence[int | None], *, batch_rank: int, **params: Any
+    ) -> tuple[Array, int]:
+        moved = [
+            x[None] if axis is None else jnp.moveaxis(x, axis, 0)
+            for x, axis in zip(operands, axes, strict=True)
+        ]
+        return primitive.bind(*moved, batch_rank=batch_rank + 1, **params), 0
+
+    primitive.def_impl(functools.partial(_run_eagerly, primitive))
+    primitive.def_abstract_eval(abstract_eval)
+    batching.primitive_batchers[primitive] = batch
+    mlir.register_lowering(primitive, mlir.lower_fun(run_portable, multiple_results=False))
+    mlir.register_lowering(
+        primitive, mlir.lower_fun(run_on_cpu, multiple_results=False), platform="cpu"
+    )
+    return primitive
+
+
+def bind(primitive: Primitive, *operands: Array, **params: Any) -> Array:
+    """Applies a kernel primitive to operands without batch axes, on the current kernel path."""
+    return primitive.bind(*operands, isa=backend.instruction_set(), batch_rank=0, **params)
+
+
+def sum_to(cotangent: Array, shape: tuple[int, ...]) -> Array:
+    """Sums a cotangent over the batch axes along which its operand was shared."""
+    axes = [axis for axis, size in enumerate(shape) if size != cotangent.shape[axis]]
+    return jnp.sum(cotangent, axis=axes, keepdims=True) if axes else cotangent
+
+
+def _map_batch(function: Callable[..., Array], operands: Sequence[Array], rank: int) -> Array:
+    if rank == 0:
+        return function(*operands)
+    axes = [None if x.shape[0] == 1 else 0 for x in operands]
+    members = [x[0] if x.shape[0] == 1 else x for x in operands]
+    if 0 not in axes:
+        return _map_batch(function, members, rank - 1)[None]
+    return jax.vmap(lambda *xs: _map_batch(function, xs, rank - 1), in_axes=axes)(*members)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _bind_compiled(primitive: Primitive, params: tuple[Any, ...], *operands: Array) -> Array:
+    return primitive.bind(*operands, **dict(params))
+
+
+def _run_eagerly(primitive: Primitive, *operands: Array, **params: Any) -> Array:
+    with jax.disable_jit(False):
+        return _bind_compiled(primitive, tuple(params.items()), *operands)

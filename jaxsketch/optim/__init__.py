@@ -1,0 +1,3 @@
+"""Sketched Newton as optax transformations."""
+
+__all__: list[str] = []

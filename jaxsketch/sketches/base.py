@@ -1,0 +1,282 @@
+"""The sketch operator, and the operators made from it: transposes, products and plain matrices."""
+
+import dataclasses
+import functools
+import inspect
+from typing import Any, ClassVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.experimental.sparse import BCOO
+from jax.typing import DTypeLike
+
+from jaxsketch._checks import MAX_ROWS, require_memory, static_int
+from jaxsketch._linalg import dot
+from jaxsketch._operands import (
+    Operand,
+    as_array,
+    as_operand,
+    as_row_values,
+    is_sparse,
+    scale_rows,
+    working_dtype,
+)
+from jaxsketch.kernels import counter
+from jaxsketch.sketches.rules import RowRules
+
+# A sparse operand is made dense in tiles of columns with about this many entries.
+_TILE_ENTRIES = 2**22
+
+
+def static() -> Any:
+    """Marks a field of a sketch as static: part of the pytree's structure, and not a leaf."""
+    return dataclasses.field(metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
+class Sketch:
+    """A random m × n matrix that is applied without being formed.
+
+    `S @ A`, `S.T @ Y`, `X @ S.T` and `Y @ S` take vectors, matrices, stacks of matrices and sparse
+    matrices, and return the operand's floating type. `S2 @ S1` is again a sketch. Every family is
+    scaled so that E[SᵀS] = I.
+
+    A subclass is made a frozen dataclass and a pytree, with the static field `shape` first. To
+    define a sketch of your own, declare its arrays as fields and write `matmat`. Mark other fields
+    with `dataclasses.field(metadata={"static": True})`.
+
+    Attributes:
+        shape: `(m, n)`.
+
+    Examples:
+        >>> S = js.srht(jax.random.key(0), 32, 1000)
+        >>> (S @ jnp.ones((1000, 3))).shape, (S.T @ jnp.ones(32)).shape
+        ((32, 3), (1000,))
+    """
+
+    shape: tuple[int, int]
+
+    # Makes NumPy and pandas leave `array @ sketch` to __rmatmul__.
+    __array_ufunc__: ClassVar[None] = None
+    __pandas_priority__: ClassVar[int] = 5000
+
+    def __init_subclass__(cls) -> None:
+        cls.__annotations__ = {
+            "shape": "tuple[int, int]",
+            **inspect.get_annotations(cls),
+        }
+        cls.shape = static()
+        jax.tree_util.register_dataclass(
+            dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
+        )
+
+    def matmat(self, x: Array) -> Array:
+        """S x for an array of shape (n, k) in float32 or wider. Subclasses define it."""
+        raise NotImplementedError(f"{type(self).__name__} must define matmat(self, x).")
+
+    def rmatmat(self, y: Array) -> Array:
+        """Sᵀ y for an array of shape (m, k). By default JAX derives it from `matmat`."""
+        x = jax.ShapeDtypeStruct((self.shape[1], y.shape[1]), y.dtype)
+        return jax.vjp(self.matmat, jnp.zeros(x.shape, x.dtype))[1](y)[0]
+
+    def apply(self, A: Any, *, scale: Any = None, start: Any = None) -> Array:
+        """`S[:, start:start + len(A)] @ diag(scale) @ A`.
+
+        Built-in families fold `scale` into the product, so that A is not copied. The results for
+        the blocks of rows of a matrix add up to the sketch of the whole.
+
+        Args:
+            A: A vector, a matrix, a stack of matrices or a sparse matrix.
+            scale: A real factor for each row of A.
+            start: The number of A's first row among all n. It may be traced, in which case a block
+                that leaves the range gives NaN. Without it A must have all n rows.
+
+        Examples:
+            >>> S, A = js.srht(jax.random.key(0), 8, 100), jnp.ones((100, 2))
+            >>> parts = S.apply(A[:30], start=0) + S.apply(A[30:], start=30)
+            >>> bool(jnp.allclose(parts, S @ A, atol=1e-5))
+            True
+        """
+        self._check_single()
+        A = as_operand("The operand", A)
+        if A.ndim == 0:
+            raise ValueError("A sketch applies to a vector or a matrix, got a scalar.")
+        n, rows = self.shape[1], A.shape[0 if A.ndim == 1 else -2]
+        if rows > n or (start is None and rows != n):
+            raise ValueError(
+                f"A sketch of shape {self.shape} needs an operand with {n} rows, "
+                f"got shape {A.shape}."
+            )
+        static_int("The number of rows in one operand", rows, minimum=0, maximum=MAX_ROWS)
+        if scale is not None:
+            scale = as_row_values("scale", scale, rows)
+        if start is None:
+            return _apply(self, A, scale, None)
+        if not isinstance(start, jax.core.Tracer):
+            start = static_int("start", start, minimum=0, maximum=n - rows)
+            return _apply(self, A, scale, counter.words(start))
+        return _apply_from_traced(self, A, scale, start, n - rows)
+
+    def __matmul__(self, other: Any) -> Any:
+        if not isinstance(other, Sketch):
+            return self.apply(other)
+        if self.shape[1] != other.shape[0]:
+            raise ValueError(f"Sketches of shapes {self.shape} and {other.shape} do not compose.")
+        return Composed((self.shape[0], other.shape[1]), self, other)
+
+    def __rmatmul__(self, other: Any) -> Array:
+        X = as_operand("The operand", other)
+        if X.ndim == 0 or X.shape[-1] != self.shape[0]:
+            raise ValueError(
+                f"On the left of a sketch of shape {self.shape} the operand needs "
+                f"{self.shape[0]} columns, got shape {X.shape}."
+            )
+        if X.ndim == 1:
+            return self.T.apply(X)
+        return self.T.apply(X.T if is_sparse(X) else X.mT).mT
+
+    @property
+    def T(self) -> "Sketch":
+        """The transpose, which costs as much to apply as the sketch."""
+        return Transposed(self.shape[::-1], self)
+
+    def todense(self, dtype: DTypeLike = float) -> Array:
+        """The m × n matrix, for tests and small cases."""
+        m, n = self.shape
+        dtype = jax.dtypes.canonicalize_dtype(dtype)
+        size = m * n * working_dtype(dtype).itemsize
+        require_memory(f"A dense {m:,} × {n:,} sketch", size, "Apply it with @ instead.")
+        return self @ jnp.eye(n, dtype=dtype) if n <= m else jnp.eye(m, dtype=dtype) @ self
+
+    def __repr__(self) -> str:
+        fields = [f for f in dataclasses.fields(self) if f.metadata.get("static")]  # type: ignore[arg-type]
+        options = ", ".join(f"{field.name}={getattr(self, field.name)!r}" for field in fields)
+        return f"{type(self).__name__}({options})"
+
+    # What follows is for the built-in families to override. Operands are two-dimensional and in
+    # float32 or wider, `scale` is real or None, and `start` is a counter or None for all n rows.
+
+    def _rules(self) -> RowRules:
+        """What is known about the rows that this kind of sketch needs."""
+        return RowRules(type(self).__name__)
+
+    def _check_single(self) -> None:
+        """Raises if this is a batch of sketches, as `jax.vmap` returns it."""
+
+    def _apply_dense(self, x: Array, scale: Array | None, start: Array | None) -> Array:
+        x = scale_rows(x, scale)
+        if start is not None:
+            whole = jnp.zeros((self.shape[1], x.shape[1]), x.dtype)
+            x = jax.lax.dynamic_update_slice_in_dim(whole, x, start[0].astype(jnp.int32), 0)
+        return self.matmat(x)
+
+    def _apply_sparse(self, x: BCOO, scale: Array | None, start: Array | None) -> Array:
+        n, k = x.shape
+        width = max(min(max(_TILE_ENTRIES // max(n, 1), 8), k), 1)
+        rows, columns = x.indices.astype(jnp.int32).T
+
+        def apply_tile(first: Array) -> Array:
+            inside = jnp.where(columns >= first, columns - first, width)
+            tile = jnp.zeros((n, width), x.dtype).at[rows, inside].add(x.data, mode="drop")
+            return self._apply_dense(tile, scale, start)
+
+        tiles = jax.lax.map(apply_tile, jnp.arange(0, max(k, 1), width, dtype=jnp.int32))
+        return tiles.transpose(1, 0, 2).reshape(self.shape[0], -1)[:, :k]
+
+
+def apply_operand(S: Sketch, x: Operand, scale: Array | None, start: Array | None = None) -> Array:
+    """`Sketch.apply` for a checked, two-dimensional operand in float32 or wider."""
+    if isinstance(x, BCOO):
+        return S._apply_sparse(x, scale, start)
+    return S._apply_dense(x, scale, start)
+
+
+@jax.jit
+def _apply(S: Sketch, A: Operand, scale: Array | None, start: Array | None) -> Array:
+    product = functools.partial(apply_operand, S, scale=scale, start=start)
+    x = A.astype(working_dtype(A.dtype))
+    for _ in range(A.ndim - 2):
+        product = jax.vmap(product)  # type: ignore[assignment]
+    y = product(x[:, None])[:, 0] if A.ndim == 1 else product(x)
+    return y if jnp.iscomplexobj(y) else y.astype(A.dtype)
+
+
+def _apply_from_traced(
+    S: Sketch, A: Operand, scale: Array | None, start: Array, last: int
+) -> Array:
+    if start.ndim != 0 or not jnp.issubdtype(start.dtype, jnp.integer):
+        raise TypeError(f"start must be an integer, got {start.dtype} of shape {start.shape}.")
+    high = start >> 32 if start.dtype.itemsize == 8 else jnp.zeros_like(start)
+    y = _apply(S, A, scale, jnp.stack([start, high]).astype(jnp.uint32))
+    return jnp.where((start >= 0) & (start <= min(last, jnp.iinfo(start.dtype).max)), y, jnp.nan)
+
+
+class Transposed(Sketch):
+    """The transpose of a sketch."""
+
+    sketch: Sketch
+
+    def matmat(self, x: Array) -> Array:
+        return self.sketch.rmatmat(x)
+
+    def rmatmat(self, y: Array) -> Array:
+        return self.sketch.matmat(y)
+
+    @property
+    def T(self) -> Sketch:
+        return self.sketch
+
+    def __repr__(self) -> str:
+        return f"{self.sketch!r}.T"
+
+    def _check_single(self) -> None:
+        self.sketch._check_single()
+
+
+class Composed(Sketch):
+    """The product `outer @ inner`."""
+
+    outer: Sketch
+    inner: Sketch
+
+    def matmat(self, x: Array) -> Array:
+        return self.outer.matmat(self.inner.matmat(x))
+
+    def rmatmat(self, y: Array) -> Array:
+        return self.inner.rmatmat(self.outer.rmatmat(y))
+
+    def __repr__(self) -> str:
+        return f"({self.outer!r} @ {self.inner!r})"
+
+    def _check_single(self) -> None:
+        self.outer._check_single()
+        self.inner._check_single()
+
+    def _apply_dense(self, x: Array, scale: Array | None, start: Array | None) -> Array:
+        return self.outer.matmat(self.inner._apply_dense(x, scale, start))
+
+    def _apply_sparse(self, x: BCOO, scale: Array | None, start: Array | None) -> Array:
+        return self.outer.matmat(self.inner._apply_sparse(x, scale, start))
+
+
+class Explicit(Sketch):
+    """A plain matrix that a user's family returned."""
+
+    matrix: Array
+
+    def matmat(self, x: Array) -> Array:
+        dtype = working_dtype(x.dtype, jnp.complex64 if jnp.iscomplexobj(self.matrix) else x.dtype)
+        return dot(self.matrix.astype(dtype), x.astype(dtype))
+
+
+def as_sketch(name: str, value: Any) -> Sketch:
+    """`value` as a sketch: itself, or a wrapper around a plain matrix."""
+    if isinstance(value, Sketch):
+        value._check_single()
+        return value
+    if callable(value):
+        raise TypeError(f"{name} must be a drawn sketch, got a function. Call it: f(key, m, n).")
+    if getattr(value, "ndim", 2) != 2 or (matrix := as_array(name, value)).ndim != 2:
+        raise TypeError(f"{name} must be a sketch or a matrix, got shape {jnp.shape(value)}.")
+    return Explicit((matrix.shape[0], matrix.shape[1]), matrix)

@@ -1,0 +1,37 @@
+"""The base of the families whose columns are made on demand from a few integers."""
+
+import jax
+from jax import Array
+
+from jaxsketch.kernels import columns, counter
+from jaxsketch.sketches.base import Sketch
+
+
+class ColumnwiseSketch(Sketch):
+    """A sketch that a `ColumnKernel` applies. Its leaves are the kernel's state, in order.
+
+    The first leaf is `seeds`, of shape (purposes, 2).
+    """
+
+    seeds: Array
+
+    def _kernel(self) -> columns.ColumnKernel:
+        raise NotImplementedError
+
+    def matmat(self, x: Array) -> Array:
+        return self._apply_dense(x, None, None)
+
+    def rmatmat(self, y: Array) -> Array:
+        state = tuple(jax.tree.leaves(self))
+        return columns.apply_transposed(self._kernel(), state, y, self.shape[1], counter.words(0))
+
+    def _apply_dense(self, x: Array, scale: Array | None, start: Array | None) -> Array:
+        start = counter.words(0) if start is None else start
+        return columns.apply(self._kernel(), tuple(jax.tree.leaves(self)), x, scale, start)
+
+    def _check_single(self) -> None:
+        if self.seeds.ndim != 2:
+            raise ValueError(
+                f"This is a batch of sketches of shape {self.seeds.shape[:-2]}. "
+                "Apply it under jax.vmap: jax.vmap(lambda S: S @ A)(sketches)."
+            )

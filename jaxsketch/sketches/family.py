@@ -1,0 +1,65 @@
+"""The calling convention of a family, `family(key, m, data)`, from both sides."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxsketch._checks import MAX_ROWS, as_key, describe, static_int
+from jaxsketch._operands import Operand, scale_rows
+from jaxsketch.sketches.base import Sketch, as_sketch
+from jaxsketch.sketches.rules import RowRules
+
+Family: TypeAlias = Callable[..., Any]
+
+# Column numbers are 64-bit counters.
+MAX_COLUMNS = 2**63 - 1
+
+
+def family_arguments(
+    key: Any, m: Any, data: Any, *, max_columns: int = MAX_COLUMNS
+) -> tuple[Array, tuple[int, int]]:
+    """The checked key and shape, for a family that needs only the row count of `data`."""
+    key, m = as_key(key), static_int("m", m, maximum=MAX_ROWS)
+    shape = data.shape if hasattr(data, "shape") else np.shape(data)
+    n = static_int("n", shape[0] if shape else data, minimum=0, maximum=max_columns)
+    return key, (m, n)
+
+
+def _call(family: Family, key: Array, m: int, data: Any) -> Sketch:
+    if isinstance(family, Sketch):
+        raise TypeError(
+            "sketch must be a family such as js.srht, got a drawn sketch. "
+            "For least squares with a drawn sketch, use js.sketch_and_solve."
+        )
+    if not callable(family):
+        raise TypeError(f"sketch must be a family such as js.srht, got {describe(family)}.")
+    S = as_sketch("The result of sketch(key, m, data)", family(key, m, data))
+    if S.shape != (m, data.shape[0]):
+        raise ValueError(
+            f"sketch(key, m, data) must return shape {(m, data.shape[0])}, got {S.shape}."
+        )
+    return S
+
+
+def rules_of(family: Family, data: Any, m: int) -> RowRules:
+    """The rules of a family, read from the type of the sketch it would draw for `data`.
+
+    Nothing is computed, and this sees through partials and wrappers. `data` may be abstract.
+    """
+    found = []
+
+    def probe(data: Any) -> None:
+        found.append(_call(family, jax.random.key(0), m, data)._rules())
+
+    jax.eval_shape(probe, data)
+    return found[0]
+
+
+def draw(family: Family, key: Array, m: int, A: Operand, scale: Array | None = None) -> Sketch:
+    """A sketch for `diag(scale) @ A`. That product is formed only if the family looks at it."""
+    if scale is not None and not rules_of(family, A, m).oblivious:
+        A = scale_rows(A, scale)
+    return _call(family, key, m, A)

@@ -1,0 +1,48 @@
+"""The Rademacher sketch."""
+
+from typing import Any
+
+from jax import Array
+from jax.typing import DTypeLike
+
+from jaxsketch.kernels import counter
+from jaxsketch.kernels.dense import DenseKernel, column_bits
+from jaxsketch.sketches.base import Sketch
+from jaxsketch.sketches.columnwise import ColumnwiseSketch
+from jaxsketch.sketches.family import family_arguments
+from jaxsketch.sketches.rules import CalibratedRules, RowRules
+
+
+class _RademacherKernel(DenseKernel):
+    def entries(self, columns: Array, dtype: DTypeLike, *state: Array) -> Array:
+        bits = column_bits(state[0][0], columns, -(-self.m // 64))
+        return counter.unpack_signs(bits, dtype)[:, : self.m]
+
+
+class Rademacher(ColumnwiseSketch):
+    """What `rademacher` returns."""
+
+    def _kernel(self) -> DenseKernel:
+        return _RademacherKernel(self.shape[0])
+
+    def _rules(self) -> RowRules:
+        return CalibratedRules("rademacher")
+
+
+def rademacher(key: Array, m: int, data: Any, /) -> Sketch:
+    """A sketch with independent entries ±1/√m.
+
+    It is as accurate as `gaussian` and cheaper to generate, with the same O(mnk) product for k
+    columns. It is generated block by block and never held whole.
+
+    Args:
+        key: A PRNG key.
+        m: The number of rows.
+        data: The matrix to be sketched, or its row count n.
+
+    Examples:
+        >>> jnp.abs(js.rademacher(jax.random.key(0), 4, 3).todense()[0]).tolist()
+        [0.5, 0.5, 0.5]
+    """
+    key, shape = family_arguments(key, m, data)
+    return Rademacher(shape, counter.seeds(key, "rademacher"))

@@ -1,0 +1,74 @@
+"""The number of rows that a sketch needs."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+
+from jaxsketch._checks import probability, static_float, static_int
+from jaxsketch.sketches.family import Family, rules_of
+from jaxsketch.sketches.rules import RowRules
+from jaxsketch.sketches.srht import mixed_srht
+
+# No rule depends on n, but a family is only asked about a matrix of some height.
+_NOMINAL_ROWS = 2**24
+
+
+def _rules(sketch: Family, d: int) -> RowRules:
+    return rules_of(sketch, jax.ShapeDtypeStruct((_NOMINAL_ROWS, d), jnp.float32), max(2 * d, 64))
+
+
+def linf_rows(
+    d: int, eps: float, delta: float = 0.01, *, sketch: Family = mixed_srht, targets: int = 1
+) -> int:
+    """Rows for ‖x - x*‖∞ ≤ (eps/√d) ‖Ax* - b‖ ‖A†‖ with probability 1 - delta, for any n.
+
+    This is the rule that `sketched_lstsq` uses. For `gaussian` it is proved, and about
+    d + d z²/eps², with z the normal quantile at delta/2d. For the other families it is that count
+    times a margin calibrated on hard instances.
+
+    Args:
+        d: The number of columns of A.
+        eps: The accuracy.
+        delta: The failure probability.
+        sketch: The family. One without an ℓ∞ guarantee raises `ValueError`.
+        targets: The number of right-hand sides that must all meet the bound.
+
+    Examples:
+        >>> js.linf_rows(256, 0.5, sketch=js.gaussian), js.linf_rows(256, 0.5)
+        (17589, 21056)
+    """
+    d, targets = static_int("d", d), static_int("targets", targets)
+    eps, delta = static_float("eps", eps), probability("delta", delta)
+    return _rules(sketch, d).linf_rows(d, eps, delta, targets)
+
+
+def embedding_rows(d: int, eps: float, delta: float = 0.01, *, sketch: Family = mixed_srht) -> int:
+    """Rows for (1 - eps)‖Ax‖ ≤ ‖SAx‖ ≤ (1 + eps)‖Ax‖ for all x, with probability 1 - delta.
+
+    Args:
+        d: The number of columns of A.
+        eps: The distortion of norms (not of squared norms), below 1.
+        delta: The failure probability.
+        sketch: The family. One without a rule raises `ValueError`.
+
+    Examples:
+        >>> js.embedding_rows(100, 0.5, sketch=js.gaussian)
+        703
+    """
+    d, eps, delta = static_int("d", d), probability("eps", eps), probability("delta", delta)
+    return _rules(sketch, d).embedding_rows(d, eps, delta)
+
+
+def paper_rows(n: int, d: int, eps: float, delta: float = 0.01) -> int:
+    """The count d log³(n/delta) / eps² of Song, Ye, Yin and Zhang (2023), with constant 1.
+
+    The paper gives no constant, so this is for reference only. It often exceeds n.
+
+    Examples:
+        >>> js.paper_rows(2**20, 256, 0.5)
+        6450114
+    """
+    n, d = static_int("n", n), static_int("d", d)
+    eps, delta = static_float("eps", eps), probability("delta", delta)
+    return math.ceil(d * math.log(n / delta) ** 3 / eps**2)

@@ -1,0 +1,105 @@
+"""How many rows a kind of sketch needs. Each family states its rules as a `RowRules`."""
+
+import bisect
+import dataclasses
+import math
+
+import scipy.special
+
+
+def t_quantile(tail: float, dof: float) -> float:
+    """The value that Student's t exceeds in modulus with probability `tail`."""
+    return -float(scipy.special.stdtrit(dof, tail / 2)) if dof > 0 else math.inf
+
+
+def gaussian_count(d: int, eps: float, delta: float, targets: int = 1) -> int:
+    """The fewest rows at which the exact Gaussian law and a union bound prove the ℓ∞ guarantee.
+
+    A coefficient's error is at most ‖r*‖ ‖A†‖ |t| / √dof, with dof = m - d + 1.
+    """
+    tail = delta / (d * targets)
+
+    def enough(dof: int) -> bool:
+        return t_quantile(tail, dof) * math.sqrt(d / dof) <= eps
+
+    limit = 2
+    while not enough(limit) and limit < 2**62:
+        limit *= 2
+    # One row more than d leaves a residual from which to estimate the error.
+    return d - 1 + bisect.bisect_left(range(limit), True, lo=2, key=enough)
+
+
+@dataclasses.dataclass(frozen=True)
+class RowRules:
+    """The rules of a sketch about which nothing is known. Families override what they can back.
+
+    Attributes:
+        name: The family's name, for messages.
+        oblivious: Whether the family ignores the values of `data`.
+    """
+
+    name: str
+    oblivious: bool = False
+
+    def linf_rows(self, d: int, eps: float, delta: float, targets: int) -> int:
+        """Rows for the ℓ∞ guarantee with `targets` right-hand sides."""
+        raise ValueError(
+            f"eps= needs a family with an ℓ∞ guarantee, and none is known for {self.name}. "
+            "Pass m= instead, or use sketch=js.mixed_srht."
+        )
+
+    def embedding_rows(self, d: int, eps: float, delta: float) -> int:
+        """Rows that keep every norm in a d-dimensional subspace within a factor 1 ± eps."""
+        raise ValueError(f"No subspace-embedding rule is known for {self.name}. Choose m yourself.")
+
+    def backs_bound(self, m: int, d: int, delta: float) -> bool:
+        """Whether the error bound computed from m rows misses with probability at most delta."""
+        return False
+
+
+@dataclasses.dataclass(frozen=True)
+class GaussianRules(RowRules):
+    """The rules of a Gaussian sketch, which are all proved."""
+
+    oblivious: bool = True
+
+    def linf_rows(self, d: int, eps: float, delta: float, targets: int) -> int:
+        return gaussian_count(d, eps, delta, targets)
+
+    def embedding_rows(self, d: int, eps: float, delta: float) -> int:
+        # Davidson and Szarek's tail bound on the extreme singular values.
+        return math.ceil(((math.sqrt(d) + math.sqrt(2 * math.log(2 / delta))) / eps) ** 2)
+
+    def backs_bound(self, m: int, d: int, delta: float) -> bool:
+        return m > d
+
+
+@dataclasses.dataclass(frozen=True)
+class CalibratedRules(GaussianRules):
+    """The Gaussian rules with a margin, for dense sketches. Simulation checks the constants.
+
+    Attributes:
+        margin: The factor on the Gaussian count. The union bound is nearly tight when the columns
+            are orthogonal, so even a small excess of variance needs room.
+    """
+
+    margin: float = 1.2
+
+    def inflation(self, d: int, delta: float) -> float:
+        """How many times the Gaussian variance to allow for."""
+        return self.margin
+
+    def fewest_rows(self, d: int, delta: float) -> int:
+        """Below this, discrete entries make a singular sketch or a zero residual too likely."""
+        return math.ceil(2 * d + 8 * math.log(d / delta))
+
+    def linf_rows(self, d: int, eps: float, delta: float, targets: int) -> int:
+        excess = gaussian_count(d, eps, delta, targets) - d
+        rows = d + math.ceil(self.inflation(d, delta / targets) * excess)
+        return max(rows, self.fewest_rows(d, delta / targets))
+
+    def embedding_rows(self, d: int, eps: float, delta: float) -> int:
+        return math.ceil(self.margin * super().embedding_rows(d, eps, delta))
+
+    def backs_bound(self, m: int, d: int, delta: float) -> bool:
+        return m >= self.fewest_rows(d, delta)

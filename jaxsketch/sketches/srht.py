@@ -1,0 +1,141 @@
+"""The subsampled randomized Hadamard transform, plain and with a shuffle of its columns."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsketch.kernels import counter
+from jaxsketch.kernels.hadamard import SHUFFLE_BITS, HadamardKernel
+from jaxsketch.sketches.base import Sketch, static
+from jaxsketch.sketches.columnwise import ColumnwiseSketch
+from jaxsketch.sketches.family import family_arguments
+from jaxsketch.sketches.rules import CalibratedRules, RowRules, t_quantile
+
+
+@dataclasses.dataclass(frozen=True)
+class HadamardRules(CalibratedRules):
+    """Rules for sketches whose rows are sampled from a flat orthogonal transform.
+
+    On A = [I; 0] such a transform has only about d distinct rows, and all must be drawn: hence
+    the coupon collector's d log(d/delta) in each rule.
+    """
+
+    def linf_rows(self, d: int, eps: float, delta: float, targets: int) -> int:
+        coupons = math.ceil(1.5 * d * math.log(d / delta))
+        return max(super().linf_rows(d, eps, delta, targets), coupons)
+
+    def embedding_rows(self, d: int, eps: float, delta: float) -> int:
+        # The matrix Chernoff bound for rows of equal norm, whose lower tail is the weaker one.
+        squared = (1 - eps) ** 2
+        rate = 1 - squared + squared * math.log(squared)
+        chernoff = math.ceil(d * math.log(2 * d / delta) / rate)
+        return max(super().embedding_rows(d, eps, delta), chernoff)
+
+
+@dataclasses.dataclass(frozen=True)
+class PlainHadamardRules(HadamardRules):
+    """Rules without the shuffle.
+
+    With some probability, HD sends the indicators of two groups of g rows to the same 1/g of the
+    outputs, which multiplies a coefficient's variance by g. The smaller delta is, the larger the g
+    that matters: the factor needed grows about like the normal quantile.
+    """
+
+    def inflation(self, d: int, delta: float) -> float:
+        return max(2.5, t_quantile(delta / d, math.inf))
+
+    def fewest_rows(self, d: int, delta: float) -> int:
+        return math.ceil(self.inflation(d, delta) * super().fewest_rows(d, delta))
+
+
+class SRHT(ColumnwiseSketch):
+    """What `srht` and `mixed_srht` return. `rows` holds the sampled rows of H, in 64 bits."""
+
+    rows: Array
+    mixed: bool = static()
+
+    def _kernel(self) -> HadamardKernel:
+        return HadamardKernel(self.shape[0], self.mixed)
+
+    def _rules(self) -> RowRules:
+        return HadamardRules("mixed_srht") if self.mixed else PlainHadamardRules("srht")
+
+
+def _distinct_rows(seed: Array, m: int, bits: int) -> Array:
+    """The first m values of a random permutation of the `bits`-bit numbers, without sorting."""
+    widths = [bits // 2, bits - bits // 2]
+    index = jnp.arange(m, dtype=jnp.uint32)
+    halves = [index & (2 ** widths[0] - 1), index >> widths[0]]
+
+    def feistel_round(step: Array, halves: list[Array]) -> list[Array]:
+        for side in (0, 1):
+            inputs = jnp.stack([halves[1 - side], jnp.full(m, 2 * step + side, jnp.uint32)], axis=1)
+            halves[side] ^= counter.random_words(seed, inputs)[:, 0] & (2 ** widths[side] - 1)
+        return halves
+
+    low, high = jax.lax.fori_loop(0, 4, feistel_round, halves)
+    return jnp.stack([low | high << widths[0], high >> 1 >> (31 - widths[0])], axis=1)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+def _draw(key: Array, shape: tuple[int, int], mixed: bool, replace: bool) -> SRHT:
+    m, n = shape
+    seeds = counter.seeds(key, "hadamard signs", "hadamard shuffle", "hadamard rows")
+    if replace:
+        return SRHT(shape, seeds[:2], counter.random_words(seeds[2], counter.counters(m)), mixed)
+    bits = max(max(n - 1, 0).bit_length(), SHUFFLE_BITS if mixed else 0)
+    if m > 2**bits or bits > 62:
+        raise ValueError(
+            f"With replace=False, m must be at most the padded length {2**bits:,}, and that at "
+            f"most 2**62; got m={m:,}."
+        )
+    return SRHT(shape, seeds[:2], _distinct_rows(seeds[2], m, bits), mixed)
+
+
+def srht(key: Array, m: int, data: Any, /, *, replace: bool = True) -> Sketch:
+    """The subsampled randomized Hadamard transform S = P H D / √m.
+
+    D holds random signs, H is the ±1 Hadamard matrix of the next power of two, and P samples m of
+    its rows. Applying it reads the operand once and costs O(n log m) a column.
+
+    On sparse, aligned columns such as indicators of small groups, its errors have heavier tails
+    than a Gaussian sketch's, so its ℓ∞ rule asks for about three times the rows. `mixed_srht` has
+    no such weakness and costs the same.
+
+    Args:
+        key: A PRNG key.
+        m: The number of rows.
+        data: The matrix to be sketched, or its row count n.
+        replace: Whether rows are sampled with replacement.
+
+    Examples:
+        >>> S = js.srht(jax.random.key(0), 64, 1000)
+        >>> (S @ jnp.ones((1000, 5))).shape
+        (64, 5)
+    """
+    return _draw(*family_arguments(key, m, data), False, bool(replace))
+
+
+def mixed_srht(key: Array, m: int, data: Any, /, *, replace: bool = True) -> Sketch:
+    """The SRHT after a random shuffle of each 1024 rows: S = P H D Π / √m. The default family.
+
+    The shuffle breaks the alignment between sparse columns that gives `srht` its heavy tails, so
+    this sketch keeps the ℓ∞ guarantee with 1.2 times the rows of a Gaussian one (calibrated by
+    simulation, not proved). It happens as the rows are read, so the cost stays O(n log m) a column.
+
+    Args:
+        key: A PRNG key.
+        m: The number of rows.
+        data: The matrix to be sketched, or its row count n.
+        replace: Whether rows are sampled with replacement.
+
+    Examples:
+        >>> js.mixed_srht(jax.random.key(0), 64, 1000)
+        SRHT(shape=(64, 1000), mixed=True)
+    """
+    return _draw(*family_arguments(key, m, data), True, bool(replace))

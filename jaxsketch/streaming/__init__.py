@@ -1,0 +1,1 @@
+"""Sketching a matrix that arrives in blocks of rows."""

@@ -1,0 +1,172 @@
+"""What every sketch family must do. A new family adds one line to FAMILIES."""
+
+import dataclasses
+from collections.abc import Callable
+
+import chex
+import definitions
+import hypothesis
+import hypothesis.strategies as st
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+from support import KEY, assert_close, mean_is, normal
+
+import jaxsketch as js
+
+
+@dataclasses.dataclass
+class Case:
+    draw: Callable  # (key, m, n) -> sketch
+    define: Callable  # (key, m, n) -> its matrix, built independently
+
+
+FAMILIES = {
+    "gaussian": Case(js.gaussian, definitions.gaussian),
+    "rademacher": Case(js.rademacher, definitions.rademacher),
+    "srht": Case(js.srht, definitions.srht),
+    "mixed_srht": Case(js.mixed_srht, definitions.mixed_srht),
+}
+M, N, K = 13, 75, 3
+
+pytestmark = pytest.mark.usefixtures("strict")
+
+
+@pytest.fixture(params=FAMILIES, scope="module")
+def case(request):
+    return FAMILIES[request.param]
+
+
+@pytest.fixture
+def pair(case):
+    return case.draw(KEY, M, N), case.define(KEY, M, N)
+
+
+@hypothesis.settings(max_examples=4)
+@hypothesis.given(
+    m=st.integers(8, 70),
+    n=st.integers(1, 3000),
+    k=st.integers(1, 20),
+    dtype=st.sampled_from([np.float32, np.float64, np.complex64, np.complex128]),
+)
+def test_equals_its_definition(case, m, n, k, dtype):
+    S, dense = case.draw(KEY, m, n), case.define(KEY, m, n)
+    A, Y = normal((n, k), dtype), normal((m, k), dtype)
+    forward, backward = jax.jit(lambda S, A, Y: (S @ A, S.T @ Y))(S, A, Y)
+    assert forward.dtype == backward.dtype == dtype
+    assert_close(forward, dense @ A, 2000 if dtype in (np.float64, np.complex128) else 200)
+    assert_close(backward, dense.T @ Y, 2000)
+
+
+def test_every_way_to_multiply(pair):
+    S, dense = pair
+    A, Y = normal((N, K)), normal((M, K))
+    assert S.shape == (M, N) and S.T.shape == (N, M)
+    products = jax.jit(
+        lambda S: (S.todense(), S @ A[:, 0], A.T @ S.T, Y.T @ S, S @ np.stack([A, -A]))
+    )
+    expected = dense, dense @ A[:, 0], A.T @ dense.T, Y.T @ dense, dense @ np.stack([A, -A])
+    for actual, wanted in zip(products(S), expected, strict=True):
+        assert_close(actual, wanted)
+
+
+def test_scaled_blocks_of_rows_add_up(pair):
+    S, dense = pair
+    A, scale = normal((N, K)), normal(N, seed=1)
+
+    def add_block(total, start):
+        rows = start + jnp.arange(25)
+        return total + S.apply(
+            jnp.asarray(A)[rows], scale=jnp.asarray(scale)[rows], start=start
+        ), None
+
+    total, _ = jax.lax.scan(add_block, jnp.zeros((M, K)), jnp.array([50, 0, 25]))
+    assert_close(total, dense * scale @ A)
+
+
+def test_sparse_operand_with_duplicates(pair):
+    S, dense = pair
+    rng = np.random.default_rng(0)
+    A = scipy.sparse.coo_array(
+        (normal(200), (rng.integers(N, size=200), rng.integers(K, size=200))), (N, K)
+    )
+    assert_close(S @ A, dense @ A.toarray())
+
+
+def test_gram_matrix_is_the_identity_on_average(case):
+    keys = jax.random.split(KEY, 3000)
+    dense = np.asarray(jax.jit(jax.vmap(lambda key: case.draw(key, 8, 6).todense()))(keys))
+    grams = dense.mT @ dense
+    assert mean_is(grams, np.eye(6))
+    assert not mean_is(1.2 * grams, np.eye(6))
+
+
+def test_batch_of_sketches_is_a_pytree(case):
+    keys, A = jax.random.split(KEY, 2), normal((N, K))
+    expected = np.stack([case.define(key, M, N) @ A for key in keys])
+    sketches = jax.vmap(lambda key: case.draw(key, M, N))(keys)
+
+    @jax.jit
+    @chex.assert_max_traces(1)
+    def apply(sketches, A):
+        return jax.vmap(lambda S: S @ A)(sketches), jax.lax.map(lambda S: S @ A, sketches)
+
+    chex.clear_trace_counter()
+    for sign in (1, -1):
+        for result in apply(sketches, sign * A):
+            assert_close(result, sign * expected)
+    with pytest.raises(ValueError, match="vmap"):
+        sketches @ A
+
+
+def test_derivatives_equal_those_of_the_dense_matrix(pair):
+    S, dense = pair
+    point, tangent = (
+        (normal((N, K)), normal(N, seed=1)),
+        (normal((N, K), seed=2), normal(N, seed=3)),
+    )
+
+    def gradient_and_curvature(product):
+        gradient = jax.grad(lambda *args: jnp.sum(product(*args) ** 3), argnums=(0, 1))
+        return jax.tree.leaves(jax.jit(lambda: jax.jvp(gradient, point, tangent))())
+
+    actual = gradient_and_curvature(lambda A, scale: S.apply(A, scale=scale))
+    expected = gradient_and_curvature(lambda A, scale: dense @ (scale[:, None] * A))
+    for left, right in zip(actual, expected, strict=True):
+        assert_close(left, right, 1000)
+
+
+def test_half_precision_accumulates_in_float32(case):
+    A = jnp.asarray(normal((N, K)), jnp.bfloat16)
+    result = case.draw(KEY, M, N) @ A
+    assert result.dtype == jnp.bfloat16
+    assert_close(result, case.define(KEY, M, N) @ np.asarray(A, float), 0.51)
+
+
+def test_same_matrix_in_32_bit_mode_on_the_portable_path_from_a_legacy_key(case):
+    dense, A = case.define(KEY, M, N), normal((N, K), np.float32)
+    with jax.enable_x64(False), js.use_kernels("portable"):
+
+        @jax.jit
+        def round_trip(key):
+            S = case.draw(key, M, N)
+            return S.T @ (S @ A)
+
+        assert_close(round_trip(jax.random.PRNGKey(0)), dense.T @ dense @ A)
+
+
+def test_bad_arguments(case):
+    with pytest.raises(TypeError, match=r"jax\.random\.key\(0\)"):
+        case.draw(0, M, N)
+    with pytest.raises(ValueError, match="vmap"):
+        case.draw(jax.random.split(KEY), M, N)
+    with pytest.raises(TypeError, match=r"m must be an integer, got 100\.0"):
+        case.draw(KEY, 100.0, N)
+    with pytest.raises(TypeError, match="static"):
+        jax.jit(lambda m: case.draw(KEY, m, N))(M)
+    with pytest.raises(ValueError, match="m must be at least 1"):
+        case.draw(KEY, 0, N)
+    with pytest.raises(ValueError, match=f"{N} rows"):
+        case.draw(KEY, np.int64(M), N) @ np.ones(N + 1)
