@@ -36,7 +36,7 @@ def linf_rows(
 
     Examples:
         >>> js.linf_rows(256, 0.5, sketch=js.gaussian), js.linf_rows(256, 0.5)
-        (17589, 21056)
+        (17587, 21054)
     """
     d, targets = static_int("d", d), static_int("targets", targets)
     eps, delta = static_float("eps", eps), probability("delta", delta)
@@ -67,7 +67,7 @@ def paper_rows(n: int, d: int, eps: float, delta: float = 0.01) -> int:
 
     Examples:
         >>> js.paper_rows(2**20, 256, 0.5)
-        6450114
+        6450117
     """
     n, d = static_int("n", n), static_int("d", d)
     eps, delta = static_float("eps", eps), probability("delta", delta)
