@@ -65,3 +65,18 @@ def mixed_srht(key, m, n, start=0):
         mixed = (mixed ^ mixed >> 15 ^ keys >> 32) * 0x85EBCA6B % 2**32
         left, right = right ^ mixed >> 27, left
     return _hadamard(key, m, columns // 1024 * 1024 + left * 32 + right)
+
+
+def sparse_sign(key, m, n, start=0, nonzeros=8):
+    nonzeros = min(nonzeros, m)
+    keys = threefry(seed_for(key, "sparse sign"), numbers(nonzeros) // 2)
+    S, columns = np.zeros((m, n)), np.arange(n)
+    for t, last in enumerate(range(m - nonzeros, m)):
+        word = threefry(keys[t], numbers(n, start)) >> 32 * (t % 2) & 0xFFFFFFFF
+        row = (word // 2) * (last + 1) // 2**31
+        S[np.where(S[row, columns] == 0, row, last), columns] = 1.0 - 2.0 * (word % 2)
+    return S / np.sqrt(nonzeros)
+
+
+def count_sketch(key, m, n, start=0):
+    return sparse_sign(key, m, n, start, nonzeros=1)

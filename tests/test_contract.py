@@ -28,6 +28,8 @@ FAMILIES = {
     "rademacher": Case(js.rademacher, definitions.rademacher),
     "srht": Case(js.srht, definitions.srht),
     "mixed_srht": Case(js.mixed_srht, definitions.mixed_srht),
+    "count_sketch": Case(js.count_sketch, definitions.count_sketch),
+    "sparse_sign": Case(js.sparse_sign, definitions.sparse_sign),
 }
 M, N, K = 13, 75, 3
 

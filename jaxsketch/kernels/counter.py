@@ -60,6 +60,13 @@ def seeds(key: Array, *purposes: str) -> Array:
     return random_words(seed, jnp.asarray(np.array(tags, np.uint32)))
 
 
+def multiply_high(a: Array, b: Array) -> Array:
+    """The high word of the product of two 32-bit words, without 64-bit arithmetic."""
+    a0, a1, b0, b1 = a & 0xFFFF, a >> 16, b & 0xFFFF, b >> 16
+    middle = a1 * b0 + (a0 * b0 >> 16)
+    return a1 * b1 + (middle >> 16) + ((middle & 0xFFFF) + a0 * b1 >> 16)
+
+
 def sign_of(bits: Array, dtype: DTypeLike) -> Array:
     """+1 where the lowest bit is clear and -1 where it is set."""
     return 1 - 2 * (bits & 1).astype(dtype)

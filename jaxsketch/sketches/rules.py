@@ -36,15 +36,17 @@ class RowRules:
     Attributes:
         name: The family's name, for messages.
         oblivious: Whether the family ignores the values of `data`.
+        weakness: Why the family has no ℓ∞ guarantee, as a clause for the error message.
     """
 
     name: str
     oblivious: bool = False
+    weakness: str = "none is known for it"
 
     def linf_rows(self, d: int, eps: float, delta: float, targets: int) -> int:
         """Rows for the ℓ∞ guarantee with `targets` right-hand sides."""
         raise ValueError(
-            f"eps= needs a family with an ℓ∞ guarantee, and none is known for {self.name}. "
+            f"eps= needs a family with an ℓ∞ guarantee, and {self.name} has none: {self.weakness}. "
             "Pass m= instead, or use sketch=js.mixed_srht."
         )
 

@@ -1,0 +1,99 @@
+"""CountSketch and the sparse sign sketch: a few random signs in each column."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.experimental.sparse import BCOO
+
+from jaxsketch._checks import static_int
+from jaxsketch._linalg import times
+from jaxsketch._operands import real_dtype, scale_rows
+from jaxsketch.kernels import counter
+from jaxsketch.kernels.sparse_sign import SparseSignKernel
+from jaxsketch.sketches.base import Sketch, static
+from jaxsketch.sketches.columnwise import ColumnwiseSketch
+from jaxsketch.sketches.family import family_arguments
+from jaxsketch.sketches.rules import RowRules
+
+
+@dataclasses.dataclass(frozen=True)
+class SparseSignRules(RowRules):
+    """Rules for `nonzeros` signs a column."""
+
+    oblivious: bool = True
+    weakness: str = (
+        "when a row that decides one coefficient lands on a row with a large residual, that "
+        "coefficient takes the whole error (Price, Song and Woodruff 2017, Theorem 20)"
+    )
+    nonzeros: int = 1
+
+    def embedding_rows(self, d: int, eps: float, delta: float) -> int:
+        # E‖UᵀSᵀSU - I‖_F² ≤ (d² + d)/m, and Markov's inequality.
+        return math.ceil((d * d + d) / (delta * (2 * eps - eps**2) ** 2))
+
+
+class SparseSign(ColumnwiseSketch):
+    """What `count_sketch` and `sparse_sign` return."""
+
+    nonzeros: int = static()
+
+    def _kernel(self) -> SparseSignKernel:
+        return SparseSignKernel(self.shape[0], self.nonzeros)
+
+    def _rules(self) -> RowRules:
+        name = "count_sketch" if self.nonzeros == 1 else "sparse_sign"
+        return SparseSignRules(name, nonzeros=self.nonzeros)
+
+    def _apply_sparse(self, x: BCOO, scale: Array | None, start: Array | None) -> Array:
+        x = scale_rows(x, scale)
+        sources, targets = x.indices.astype(jnp.int32).T
+        columns = counter.add(counter.words(0) if start is None else start, sources)
+        rows, values = self._kernel().entries(columns, real_dtype(x.dtype), self.seeds)
+        terms = times(jnp.where(sources < x.shape[0], x.data, 0)[None], values)
+        total = jnp.zeros((self.shape[0], x.shape[1]), x.dtype)
+        return total.at[rows, targets[None]].add(terms, mode="drop")
+
+
+def count_sketch(key: Array, m: int, data: Any, /) -> Sketch:
+    """CountSketch: each row of the operand is added, with a random sign, to one random output.
+
+    It is the cheapest sketch that reads everything: one addition for each entry, or for each
+    non-zero of a sparse operand. But two important rows can collide, so a subspace embedding needs
+    of the order of d² rows, and there is no ℓ∞ guarantee. `sparse_sign` is the safer choice.
+
+    Args:
+        key: A PRNG key.
+        m: The number of rows.
+        data: The matrix to be sketched, or its row count n.
+
+    Examples:
+        >>> jnp.abs(js.count_sketch(jax.random.key(0), 10, 4).todense()).sum(axis=0).tolist()
+        [1.0, 1.0, 1.0, 1.0]
+    """
+    return sparse_sign(key, m, data, nonzeros=1)
+
+
+def sparse_sign(key: Array, m: int, data: Any, /, *, nonzeros: int = 8) -> Sketch:
+    """A sketch whose columns each have entries ±1/√nonzeros in `nonzeros` distinct random rows.
+
+    It costs `nonzeros` additions for each entry of the operand, or for each non-zero of a sparse
+    one. With 8 it embeds a subspace almost as well as a Gaussian sketch, which makes it the
+    family for preconditioners. It has no ℓ∞ guarantee.
+
+    Args:
+        key: A PRNG key.
+        m: The number of rows.
+        data: The matrix to be sketched, or its row count n.
+        nonzeros: The number of entries in a column. If m is smaller, all m rows have one.
+
+    Examples:
+        >>> S = js.sparse_sign(jax.random.key(0), 100, 3, nonzeros=4)
+        >>> jnp.count_nonzero(S.todense(), axis=0).tolist()
+        [4, 4, 4]
+    """
+    key, shape = family_arguments(key, m, data)
+    nonzeros = min(static_int("nonzeros", nonzeros), shape[0])
+    return SparseSign(shape, counter.seeds(key, "sparse sign"), nonzeros)
