@@ -1,0 +1,185 @@
+"""Runs a function of a key many times: vmapped in batches, and spread over a mesh."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Var, jaxprs_in_params
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxsketch._checks import as_key, describe, require_memory, static_int
+from jaxsketch.kernels import counter
+
+# Trials are numbered in 32 bits, with room for the padding of the last batches.
+MAX_TRIALS = 2**30
+# The working memory of one batch. On a CPU larger batches only fall out of the cache.
+_CPU_BUDGET = 2**26
+_SHARE_OF_ACCELERATOR = 8
+_MAX_BATCH = 4096
+# A sketch kernel works on blocks that its jaxpr does not show.
+_KERNEL_SCRATCH = 2**20
+
+
+@dataclasses.dataclass(frozen=True)
+class Schedule:
+    """How many trials to run, and how to divide them. It is static, and checked when made."""
+
+    num_trials: int
+    batch_size: int | None = None
+    mesh: Mesh | None = None
+
+    def __post_init__(self) -> None:
+        count = static_int("num_trials", self.num_trials, maximum=MAX_TRIALS)
+        object.__setattr__(self, "num_trials", count)
+        if self.batch_size is not None:
+            object.__setattr__(self, "batch_size", static_int("batch_size", self.batch_size))
+        if self.mesh is not None and not isinstance(self.mesh, Mesh):
+            raise TypeError(
+                f"mesh must be a jax.sharding.Mesh, got {describe(self.mesh)}. "
+                'Make one with jax.make_mesh((jax.device_count(),), ("trials",)).'
+            )
+
+
+def _size(aval: Any) -> int:
+    return math.prod(aval.shape) * aval.dtype.itemsize if hasattr(aval, "dtype") else 0
+
+
+def _peak_bytes(jaxpr: Any, varying: Sequence[Any]) -> int:
+    """The most memory held at once by values computed from `varying`, were nothing fused."""
+    last_use = {v: i for i, eqn in enumerate(jaxpr.eqns) for v in eqn.invars if isinstance(v, Var)}
+    last_use.update({v: len(jaxpr.eqns) for v in jaxpr.outvars if isinstance(v, Var)})
+    live, peak = dict.fromkeys(varying, 0), 0
+    for index, eqn in enumerate(jaxpr.eqns):
+        varies = [isinstance(v, Var) and v in live for v in eqn.invars]
+        if not any(varies):
+            continue
+        inside = _KERNEL_SCRATCH if "batch_rank" in eqn.params else 0
+        for inner in jaxprs_in_params(eqn.params):
+            # Only a call passes its operands straight on. In a loop anything may come to vary.
+            is_call = len(inner.invars) == len(varies) and eqn.primitive.name != "scan"
+            inputs = [v for i, v in enumerate(inner.invars) if not is_call or varies[i]]
+            inside = max(inside, _peak_bytes(inner, inputs))
+        made = {v: _size(v.aval) for v in eqn.outvars}
+        peak = max(peak, sum(live.values()) + max(inside, sum(made.values())))
+        live = {v: size for v, size in (live | made).items() if last_use.get(v, -1) > index}
+    return peak
+
+
+def _fitting_batch(jaxpr: Any) -> int:
+    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    budget = _CPU_BUDGET if limit is None else limit // _SHARE_OF_ACCELERATOR
+    return min(max(budget // max(_peak_bytes(jaxpr, jaxpr.invars), 1), 1), _MAX_BATCH)
+
+
+def run(
+    key: Any, fn: Callable[[Array], Any], schedule: Schedule, *, first: Any = 0, total: bool = False
+) -> Any:
+    """The results of the trials numbered from `first`: stacked or, with `total`, summed."""
+    key = as_key(key)
+    if jax.random.key_impl(key) != "threefry2x32":
+        # What the other generators draw under vmap depends on the whole batch.
+        key = jax.random.wrap_key_data(counter.seeds(key, "trials")[0], impl="threefry2x32")
+    # Tracing first turns the arrays that fn closes over into arguments, so they are not compiled
+    # into the program. JAX caches the trace, so the same fn finds the same program again.
+    closed, shapes = jax.make_jaxpr(fn, return_shape=True)(key)
+    if not total:
+        size = schedule.num_trials * sum(map(_size, closed.out_avals))
+        remedy = "Run fewer trials, or return less from each."
+        require_memory(f"The output of {schedule.num_trials:,} trials", size, remedy)
+    results = _run(closed.jaxpr, schedule, total, key, jnp.uint32(first), list(closed.consts))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _run(
+    jaxpr: Any, schedule: Schedule, total: bool, key: Array, first: Array, constants: list[Array]
+) -> list[Array]:
+    count, mesh = schedule.num_trials, schedule.mesh
+    share = -(-count // (1 if mesh is None else mesh.size))
+    steps = -(-share // (schedule.batch_size or _fitting_batch(jaxpr)))
+    size = -(-share // steps)
+
+    def on_device(key: Array, first: Array, constants: list[Array]) -> list[Array]:
+        def trial(index: Array) -> list[Array]:
+            # Padding repeats the last trial, so fn sees no key that was not asked for.
+            trial_key = jax.random.fold_in(key, first + jnp.minimum(index, count - 1))
+            results = jax.core.eval_jaxpr(jaxpr, constants, trial_key)
+            return [jnp.where(index < count, x, 0) for x in results] if total else results
+
+        def batch(step: Array) -> list[Array]:
+            return jax.vmap(trial)(step * size + jnp.arange(size, dtype=jnp.uint32))
+
+        numbers = jnp.arange(steps, dtype=jnp.uint32)
+        if mesh is not None:
+            numbers += jax.lax.axis_index(mesh.axis_names).astype(jnp.uint32) * steps
+        if total:
+            sums = _sum_over(batch, numbers, [v.aval for v in jaxpr.outvars])
+            return sums if mesh is None else jax.lax.psum(sums, mesh.axis_names)
+        results = jax.lax.map(batch, numbers)
+        if mesh is not None:
+            results = jax.lax.all_gather(results, mesh.axis_names, tiled=True)
+        return [x.reshape(len(x) * size, *x.shape[2:])[:count] for x in results]
+
+    if mesh is None:
+        return on_device(key, first, constants)
+    # Unchecked, so that fn needs no annotations of what varies from device to device.
+    whole = PartitionSpec()
+    spread = jax.shard_map(on_device, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
+    return spread(key, first, constants)
+
+
+def _sum_over(
+    batch: Callable[[Array], list[Array]], numbers: Array, avals: list[Any]
+) -> list[Array]:
+    def add(sums: list[Array], step: Array) -> tuple[list[Array], None]:
+        return [s + x.sum(0, dtype=s.dtype) for s, x in zip(sums, batch(step), strict=True)], None
+
+    return jax.lax.scan(add, [jnp.zeros(aval.shape, aval.dtype) for aval in avals], numbers)[0]
+
+
+def require_function(name: str, value: Any) -> None:
+    """Raises unless `value` can be called with a key."""
+    if not callable(value):
+        raise TypeError(f"{name} must be a function of one PRNG key, got {describe(value)}.")
+
+
+def trials(
+    key: Array,
+    fn: Callable[[Array], Any],
+    num_trials: int,
+    *,
+    batch_size: int | None = None,
+    mesh: Mesh | None = None,
+) -> Any:
+    """Calls `fn` on independent keys and stacks the results.
+
+    Trials are vmapped in batches inside one compiled loop, so the memory beyond the results does
+    not grow with their number. Trial i gets `jax.random.fold_in(key, i)`: the batch size and the
+    mesh change nothing but rounding, and a longer run extends a shorter one. (A key of another
+    generator than JAX's default is first converted to one of the default.)
+
+    Args:
+        key: A PRNG key.
+        fn: Maps a key to a pytree of arrays. It is traced as by `jax.jit`, and compiled once.
+        num_trials: The number of trials, at most 2³⁰.
+        batch_size: The most trials to run at once on a device. By default, as many as fit in about
+            64 MiB on a CPU, or in an eighth of an accelerator's memory.
+        mesh: Devices to spread the trials over, along all axes. Each gets a copy of what `fn`
+            closes over, and of the results.
+
+    Returns:
+        The pytree of `fn`, with a leading axis of length `num_trials` on each leaf.
+
+    Examples:
+        >>> x = jnp.ones(100) / 10
+        >>> square = lambda key: jnp.sum((js.srht(key, 16, 100) @ x) ** 2)
+        >>> round(float(js.montecarlo.trials(jax.random.key(0), square, 2000).mean()), 1)
+        1.0
+    """
+    require_function("fn", fn)
+    return run(key, fn, Schedule(num_trials, batch_size, mesh))
