@@ -8,19 +8,22 @@ import abc
 import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad
 
 from jaxsketch.kernels.primitive import Handler, bind, kernel_primitive, sum_to
+from jaxsketch.kernels.sharding import Split, shard_like
 
 
 class ColumnKernel(abc.ABC):
     """The static, hashable description of an m-row matrix whose columns can be made on demand.
 
     What is random arrives as `state`, a few integer arrays. `start` is a 64-bit column number, as
-    `counter.words` makes it.
+    `counter.words` makes it. A column depends only on the state and its number, so a shard or a
+    block of a stream is the same product at another `start`.
     """
 
     m: int
@@ -53,14 +56,19 @@ def apply_transposed(
     kernel: ColumnKernel, state: tuple[Array, ...], y: Array, n: int, start: Array
 ) -> Array:
     """S[:, start:start + n]ᵀ y, for y of shape (m, k)."""
-    return bind(_transposed_p, y, _no_scale(y, 0), start, *state, kernel=kernel, n=n)
+    return bind(_transposed_p, y, _row_template(y, 0, n), start, *state, kernel=kernel)
 
 
 def _no_scale(x: Array, batch_rank: int) -> Array:
     return jnp.zeros((1,) * batch_rank + (0,), jnp.finfo(x.dtype).dtype)
 
 
-def _transposed_handler(*, kernel: ColumnKernel, n: int) -> Handler | None:
+def _row_template(y: Array, batch_rank: int, n: int) -> Array:
+    """An array without entries whose type tells the transpose its rows and their sharding."""
+    return jnp.zeros((1,) * batch_rank + (n, 0), jnp.finfo(y.dtype).dtype)
+
+
+def _transposed_handler(*, kernel: ColumnKernel) -> Handler | None:
     handler = kernel.handler()
     return handler and (handler[0] + "_transposed", handler[1])
 
@@ -72,12 +80,14 @@ _forward_p = kernel_primitive(
         x, scale if scale.size else None, *rest
     ),
     handler=lambda kernel: kernel.handler(),
+    split=Split("nk,n->.k", start=(2, "n")),
 )
 _transposed_p = kernel_primitive(
     "sketch_transposed",
-    result_shape=lambda y, *_, kernel, n: (n, y[1]),
-    portable=lambda y, _, *rest, kernel, n: kernel.transposed(y, n, *rest),
+    result_shape=lambda y, template, *_, kernel: (template[0], y[1]),
+    portable=lambda y, template, *rest, kernel: kernel.transposed(y, len(template), *rest),
     handler=_transposed_handler,
+    split=Split(".k,n.->nk", start=(2, "n")),
 )
 
 
@@ -96,21 +106,29 @@ def _transpose_forward(cotangent: Any, x: Any, scale: Any, *rest: Array, **param
     nothing = [None] * len(rest)
     if isinstance(cotangent, ad.Zero):
         return [None, None, *nothing]
-    shape = x.aval.shape if ad.is_undefined_primal(x) else x.shape
-    no_scale = _no_scale(cotangent, params["batch_rank"])
-    expanded = _transposed_p.bind(cotangent, no_scale, *rest, n=shape[-2], **params)
+    aval, batch_rank = x.aval if ad.is_undefined_primal(x) else jax.typeof(x), params["batch_rank"]
+    template = _row_template(cotangent, batch_rank, aval.shape[-2])
+    if (row_axes := aval.sharding.spec.partitions[-2]) is not None:
+        spec = jax.P(*[None] * batch_rank, row_axes, None)
+        template = jax.reshard(template, aval.sharding.update(spec=spec))
+    expanded = _transposed_p.bind(cotangent, template, *rest, **params)
     if ad.is_undefined_primal(x):
         if scale.size:
             expanded = expanded * scale[..., None].astype(expanded.dtype)
-        return [sum_to(expanded, shape), None, *nothing]
-    return [None, sum_to(jnp.sum((expanded * x).real, axis=-1), scale.aval.shape), *nothing]
+        return [_cotangent_of(x, expanded), None, *nothing]
+    return [None, _cotangent_of(scale, jnp.sum((expanded * x).real, axis=-1)), *nothing]
 
 
-def _transpose_transposed(cotangent: Any, y: Any, *rest: Any, n: int, **params: Any) -> list:
-    nothing = [None] * len(rest)
+def _transpose_transposed(cotangent: Any, y: Any, _: Any, *rest: Array, **params: Any) -> list:
+    nothing = [None] * (1 + len(rest))
     if isinstance(cotangent, ad.Zero):
         return [None, *nothing]
-    return [sum_to(_forward_p.bind(cotangent, *rest, **params), y.aval.shape), *nothing]
+    no_scale = _no_scale(cotangent, params["batch_rank"])
+    return [_cotangent_of(y, _forward_p.bind(cotangent, no_scale, *rest, **params)), *nothing]
+
+
+def _cotangent_of(operand: ad.UndefinedPrimal, value: Array) -> Array:
+    return shard_like(sum_to(value, operand.aval.shape), operand.aval)
 
 
 ad.primitive_jvps[_forward_p] = functools.partial(_jvp, _forward_p)

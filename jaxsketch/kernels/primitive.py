@@ -16,7 +16,8 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
-from jaxsketch.kernels import backend
+from jaxsketch.kernels import backend, sharding
+from jaxsketch.kernels.sharding import Layout, Split
 
 # The name of a handler in the native library, and its integer attributes.
 Handler: TypeAlias = tuple[str, Mapping[str, int]]
@@ -28,6 +29,7 @@ def kernel_primitive(
     result_shape: Callable[..., tuple[int, ...]],
     portable: Callable[..., Array],
     handler: Callable[..., Handler | None],
+    split: Split | None = None,
 ) -> Primitive:
     """A primitive with one result, of the first operand's dtype, that can be batched and lowered.
 
@@ -37,22 +39,27 @@ def kernel_primitive(
         portable: Maps `(*operands, **params)` to the result, without batch axes. It is never
             differentiated: the caller adds derivative rules to the primitive.
         handler: Maps `(**params)` to the native handler, or to `None` if there is none.
+        split: How sharded operands are worked on where they are. Without it they are gathered,
+            except along batch axes.
     """
     primitive = Primitive(name)
 
-    def abstract_eval(*avals: Any, isa: str | None, batch_rank: int, **params: Any) -> Any:
+    def layout(*avals: Any, isa: str | None, batch_rank: int, **params: Any) -> Layout:
         batch = np.broadcast_shapes(*(aval.shape[:batch_rank] for aval in avals))
         shape = result_shape(*(aval.shape[batch_rank:] for aval in avals), **params)
-        return jax.core.ShapedArray((*batch, *shape), avals[0].dtype)
+        return Layout(split or Split(), avals, (*batch, *shape), batch_rank)
+
+    def abstract_eval(*avals: Any, **params: Any) -> Any:
+        return layout(*avals, **params).result_type()
 
     def run_portable(*operands: Array, isa: str | None, batch_rank: int, **params: Any) -> Array:
-        result = abstract_eval(*operands, isa=isa, batch_rank=batch_rank, **params)
+        result = abstract_eval(*map(jax.typeof, operands), isa=isa, batch_rank=batch_rank, **params)
         if result.size == 0 or operands[0].size == 0:
             return jnp.zeros(result.shape, result.dtype)
         return _map_batch(functools.partial(portable, **params), operands, batch_rank)
 
     def run_on_cpu(*operands: Array, isa: str | None, batch_rank: int, **params: Any) -> Array:
-        result = abstract_eval(*operands, isa=isa, batch_rank=batch_rank, **params)
+        result = abstract_eval(*map(jax.typeof, operands), isa=isa, batch_rank=batch_rank, **params)
         native = handler(**params)
         if isa is None or native is None or result.size == 0 or operands[0].size == 0:
             return run_portable(*operands, isa=isa, batch_rank=batch_rank, **params)
@@ -72,18 +79,28 @@ def kernel_primitive(
         ]
         return primitive.bind(*moved, batch_rank=batch_rank + 1, **params), 0
 
+    def lower(on_device: Callable[..., Array], ctx: Any, *values: Any, **params: Any) -> Any:
+        return sharding.lower(
+            ctx,
+            values,
+            layout(*ctx.avals_in, **params),
+            on_device=functools.partial(on_device, **params),
+            kernel=functools.partial(primitive.bind, **params),
+            identity=f"{name}{sorted(params.items())}",
+        )
+
     primitive.def_impl(functools.partial(_run_eagerly, primitive))
     primitive.def_abstract_eval(abstract_eval)
     batching.primitive_batchers[primitive] = batch
-    mlir.register_lowering(primitive, mlir.lower_fun(run_portable, multiple_results=False))
-    mlir.register_lowering(
-        primitive, mlir.lower_fun(run_on_cpu, multiple_results=False), platform="cpu"
-    )
+    mlir.register_lowering(primitive, functools.partial(lower, run_portable))
+    mlir.register_lowering(primitive, functools.partial(lower, run_on_cpu), platform="cpu")
     return primitive
 
 
 def bind(primitive: Primitive, *operands: Array, **params: Any) -> Array:
     """Applies a kernel primitive to operands without batch axes, on the current kernel path."""
+    # Inside shard_map this cast is what sums the gradient of an operand that the devices share.
+    operands = sharding.vary_alike(operands)
     return primitive.bind(*operands, isa=backend.instruction_set(), batch_rank=0, **params)
 
 
