@@ -1,0 +1,106 @@
+"""The one-pass kernels for AᴴW(B - AX) and AᴴWA, against NumPy."""
+
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+import scipy.sparse
+from hypothesis import given
+from hypothesis import strategies as st
+from support import ROOT, assert_close, needs_native, normal
+
+import jaxsketch as js
+from jaxsketch._operands import as_operand
+from jaxsketch.kernels.normal import gram, normal_residual
+
+PATHS = [name for name in js.kernel_info().available if name not in ("auto", "native")]
+DTYPES = [np.float32, np.float64, np.complex64, np.complex128]
+
+
+@jax.jit
+def both(A, X, B, weights):
+    return *normal_residual(A, X, B, weights), gram(A, weights)
+
+
+def check(n, d, r, dtype, weighted, real_matrix=False):
+    real = np.finfo(dtype).dtype
+    A = normal((n, d), real if real_matrix else dtype)
+    X, B = normal((d, r), dtype, 1), normal((n, r), dtype, 2)
+    weights = np.abs(normal(n, real, 3))
+    found = both(A, X, *((B, weights) if weighted else (None, None)))
+    A, w = A.astype(np.result_type(A, float)), weights[:, None] if weighted else 1.0
+    residuals = B * weighted - A @ X
+    assert_close(found[0], A.conj().T @ (w * residuals), 30)
+    assert_close(found[1], np.sum(w * np.abs(residuals) ** 2, axis=0), 30)
+    assert_close(found[2], (w * A).conj().T @ (w * A), 30)
+
+
+@pytest.mark.parametrize("path", PATHS)
+@pytest.mark.parametrize(
+    "case",
+    [
+        (1, 1, 1, np.float64, True),
+        (9001, 37, 2, np.float64, True),
+        (2500, 67, 1, np.float32, False),
+        (131, 9, 3, np.complex64, True),
+    ],
+)
+def test_every_path_matches_numpy(path, case, strict):
+    with js.use_kernels(path):
+        check(*case)
+
+
+@given(
+    st.integers(1, 700),
+    st.integers(1, 40),
+    st.sampled_from([1, 2, 60]),
+    st.sampled_from(DTYPES),
+    st.booleans(),
+    st.booleans(),
+)
+def test_any_shape_and_dtype(n, d, r, dtype, weighted, real_matrix):
+    check(n, d, r, dtype, weighted, real_matrix)
+
+
+def test_vmap_with_shared_and_mapped_operands():
+    A, X, w = normal((2, 300, 5)), normal((3, 5, 1), seed=1), np.abs(normal((3, 300), seed=2))
+    inner = jax.vmap(both, (None, 0, None, 0))
+    sums, _, grams = jax.vmap(inner, (0, None, None, None))(A, X, None, w)
+    assert_close(sums, -np.einsum("ani,bn,anj,bjr->abir", A, w, A, X))
+    assert_close(grams, np.einsum("ani,bn,anj->abij", A, w**2, A))
+
+
+@pytest.mark.parametrize("path", ["auto", "portable", "sparse"])
+def test_float32_sums_do_not_drift(path):
+    n = 2**21 + 1
+    A, X = np.full((n, 1), 0.1, np.float32), np.ones((1, 1), np.float32)
+    expected = n * float(A[0, 0]) ** 2
+    if path == "sparse":
+        found = jax.jit(normal_residual)(as_operand("A", scipy.sparse.coo_array(A)), X, None, None)
+    else:
+        with js.use_kernels(path):
+            found = both(A, X, None, None)
+    # One running sum would be off by a hundredth.
+    np.testing.assert_allclose([abs(value.item()) for value in found], expected, rtol=3e-5)
+
+
+@needs_native
+@pytest.mark.slow
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs processor affinity")
+def test_one_thread_gives_the_same_bits():
+    script = """
+import os
+os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+import numpy as np
+from jaxsketch.kernels.normal import gram, normal_residual
+A = np.random.default_rng(0).normal(size=(50_000, 20)).astype(np.float32)
+for value in normal_residual(A, A[:20, :1], None, None)[0], gram(A, None):
+    print(np.asarray(value).tobytes().hex())
+"""
+    run = subprocess.run([sys.executable, "-c", script], cwd=ROOT, capture_output=True, check=True)
+    A = normal((50_000, 20), np.float32)
+    sums, _, products = both(A, A[:20, :1], None, None)
+    assert run.stdout.decode().split() == [np.asarray(x).tobytes().hex() for x in (sums, products)]
