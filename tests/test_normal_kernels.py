@@ -56,7 +56,7 @@ def test_every_path_matches_numpy(path, case, strict):
 @given(
     st.integers(1, 700),
     st.integers(1, 40),
-    st.sampled_from([1, 2, 60]),
+    st.sampled_from([1, 2, 70]),
     st.sampled_from(DTYPES),
     st.booleans(),
     st.booleans(),

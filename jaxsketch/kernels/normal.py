@@ -15,6 +15,7 @@ from jax.experimental.sparse import BCOO
 from jaxsketch._linalg import abs2, adjoint, dot
 from jaxsketch._operands import Operand, real_dtype, scale_rows
 from jaxsketch.kernels.primitive import Handler, bind, kernel_primitive
+from jaxsketch.kernels.sharding import Split
 
 # A portable block has about this many entries, so that it is still in cache for its second use...
 _BLOCK_ENTRIES = 2**17
@@ -23,7 +24,7 @@ _BLOCK_ROWS = 2048
 # The terms of a sparse column are summed in separate bins of about this many.
 _BIN_TERMS = 128
 # With more right-hand sides, XLA's matrix products are faster than the native kernel.
-_MAX_NATIVE_TARGETS = 48
+_MAX_NATIVE_TARGETS = 64
 
 
 def _sum_over_blocks(term: Callable[..., Array], A: Array, *others: Array) -> Array:
@@ -69,6 +70,7 @@ _residual_p = kernel_primitive(
     result_shape=lambda X, *_, targets: (X[0] + 1, targets),
     portable=_portable_residual,
     handler=_residual_handler,
+    split=Split("..,n.,n.,n->.."),
 )
 
 
@@ -85,6 +87,7 @@ _gram_p = kernel_primitive(
     result_shape=lambda A, scale: (A[1], A[1]),
     portable=_portable_gram,
     handler=lambda: ("jaxsketch_gram", {}),
+    split=Split("n.,n->.."),
 )
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import enum
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from jaxsketch._operands import as_array
-from jaxsketch.solvers.error_bounds import ErrorModel
 
 
 class Status(enum.IntEnum):
@@ -28,6 +27,8 @@ class Status(enum.IntEnum):
     """A direction of A vanished in the sketch or in rounding. Use more rows, or float64."""
     NOT_CONVERGED = 5
     """An iteration stopped before it met its tolerance."""
+    INVALID_STREAM = 6
+    """A stream got a row number twice or beyond its limit, or was merged with another key's."""
 
 
 def first_status(*faults: tuple[Array, Status]) -> Array:
@@ -36,6 +37,13 @@ def first_status(*faults: tuple[Array, Status]) -> Array:
     for holds, code in reversed(faults):
         status = jnp.where(holds, jnp.int32(code), status)
     return status
+
+
+class Errors(Protocol):
+    """A pytree that bounds the error of a solution along directions, as `ErrorModel` does."""
+
+    def bound(self, directions: Array | None = None) -> Array:
+        """Bounds of shape (k, r) for the rows of `directions`; by default for each coefficient."""
 
 
 def _static() -> Any:
@@ -55,10 +63,15 @@ class Solution:
             it from the sketch.
         rank: The numerical rank, with columns scaled to equal norm. A ridge makes it d.
         status: A `Status`, as an integer array.
-        m: The number of rows in the sketch, or n if there was none.
+        m: The number of rows in the sketch, or n if there was none. `lstsq` draws its sketch
+            only if it needs one.
         guaranteed: Whether the family backs `error_bound` at this m. If not, the bound is only an
             estimate.
         exact: Whether `x` solves the full problem, and not a sketch of it.
+        iterations: From `lstsq`, the number of iterations, each of which reads A once. It is zero
+            for a direct method. One-pass solvers leave it `None`.
+        backward_error: From `lstsq`, for each right-hand side, an estimate of the smallest
+            relative change to A and b that makes `x` exact. One-pass solvers leave it `None`.
     """
 
     x: Array
@@ -66,10 +79,12 @@ class Solution:
     residual_norm: Array
     rank: Array
     status: Array
-    _errors: ErrorModel
+    _errors: Errors
     m: int = _static()
     guaranteed: bool = _static()
     exact: bool = _static()
+    iterations: Array | None = None
+    backward_error: Array | None = None
 
     @property
     def ok(self) -> Array:
@@ -95,8 +110,11 @@ class Solution:
         return bound.reshape(rows.shape[:-1] + self.x.shape[1:])
 
     def __repr__(self) -> str:
-        names = [field.name for field in dataclasses.fields(self) if not field.name.startswith("_")]
-        lines = [f"  {name}={_show(name, getattr(self, name))}," for name in names]
+        lines = [
+            f"  {name}={_show(name, value)},"
+            for name, value in vars(self).items()
+            if not name.startswith("_") and value is not None
+        ]
         return "\n".join(["Solution(", *lines, ")"])
 
 
