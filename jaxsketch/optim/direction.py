@@ -1,0 +1,175 @@
+"""The sketched Newton direction, which both transformations share, and its options."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from jaxsketch._checks import MAX_ROWS, as_key, describe, require_memory, static_int
+from jaxsketch._linalg import dot
+from jaxsketch.optim.curvature import Curvature, as_curvature, compress, require_function
+from jaxsketch.optim.parameters import Parameters
+from jaxsketch.optim.preconditioner import precondition, solve
+from jaxsketch.optim.state import Preconditioner, SketchedNewtonState, initial_state, split_key
+from jaxsketch.sketches.family import Family
+from jaxsketch.sketches.sparse_sign import sparse_sign
+
+# A step shrinks the error of a quadratic by about d/m. More rows than this save too few steps.
+_ROWS_PER_PARAMETER = 24
+# So few rows cost next to nothing, and spare small problems the noise of a tiny sketch.
+_FEWEST_ROWS = 1024
+# The default sketch has at most this many entries: 1 GiB in float64.
+_MOST_ENTRIES = 2**27
+# Beyond this d the default is a Woodbury sketch, with a number of rows in this range.
+_LARGEST_FACTORED = 4096
+_WOODBURY_ROWS = (16, 2048)
+
+
+def default_rows(d: int) -> int:
+    """The default m. It fixes the shape of a kept factorisation, so saved states depend on it."""
+    affordable = _MOST_ENTRIES // max(d, 1)
+    if d <= _LARGEST_FACTORED:
+        return min(max(_ROWS_PER_PARAMETER * d, _FEWEST_ROWS), affordable)
+    return int(np.clip(affordable, *_WOODBURY_ROWS))
+
+
+def default_family(key: Array, m: int, data: Any) -> Any:
+    return sparse_sign(key, m, data, nonzeros=2)
+
+
+def check_non_negative(name: str, value: Any) -> None:
+    """Checks a hyperparameter that may be traced. Traced values out of range give a fallback."""
+    if isinstance(value, jax.core.Tracer) and value.ndim == 0:
+        return
+    if np.ndim(value) != 0:
+        raise ValueError(f"{name} must be a scalar, got {describe(value)}. Use jax.vmap for many.")
+    if np.asarray(value).dtype.kind not in "iufV":
+        raise TypeError(f"{name} must be a number or a schedule, got {describe(value)}.")
+    if not 0 <= float(value) < np.inf:
+        raise ValueError(f"{name} must be finite and at least 0, got {value}.")
+
+
+@dataclasses.dataclass
+class Direction:
+    """The checked options of a transformation, and the part of a step that they decide."""
+
+    key: Array
+    curvature: Curvature
+    m: int | None
+    sketch: Family | None
+    damping: Any
+    bias_correction: bool
+    refresh_every: Any
+
+    def __post_init__(self) -> None:
+        self.key, self.curvature = as_key(self.key), as_curvature(self.curvature)
+        if isinstance(self.m, jax.core.Tracer):
+            raise TypeError(
+                "m must be static, but it is traced. Close over it, or list it in static_args of "
+                "optax.inject_hyperparams or in static_argnames of jax.jit."
+            )
+        if self.m is not None:
+            self.m = static_int("m", self.m, maximum=MAX_ROWS)
+        if self.sketch is not None:
+            require_function("sketch", self.sketch, "Pass a family such as js.sparse_sign.")
+        if not callable(self.damping):
+            for leaf in jax.tree.leaves(self.damping, is_leaf=lambda x: x is None):
+                check_non_negative("damping", leaf)
+        if not isinstance(self.refresh_every, jax.core.Tracer | None):
+            self.refresh_every = static_int("refresh_every", self.refresh_every)
+
+    def init(self, params: Any) -> SketchedNewtonState:
+        """The `init` of both transformations."""
+        point = Parameters(params)
+        kept_shape = None if self.refresh_every is None else self._kept_shape(point.size)
+        return initial_state(self.key, point.dtype, kept_shape)
+
+    def __call__(
+        self,
+        gradient: Array,
+        state: SketchedNewtonState,
+        point: Parameters,
+        keywords: Mapping[str, Any],
+    ) -> tuple[Array, SketchedNewtonState]:
+        """The bias-corrected step, with the gradient's sign, and the state after taking it."""
+        words, key = split_key(state.key)
+
+        def factor() -> tuple[Preconditioner, Array]:
+            return self._factor(key, gradient, state, point, keywords)
+
+        kept, uses = None, jnp.zeros_like(state.uses)
+        if self.refresh_every is None:
+            found, fallback = factor()
+        else:
+            found, fallback, uses = self._reuse_or(factor, state, point.size)
+            kept = found
+        newton = solve(found, gradient)
+        finite = jnp.all(jnp.isfinite(newton))
+        decrement = jnp.sqrt(jnp.maximum(dot(gradient, newton), 0))
+        fallback |= ~finite
+        return jnp.where(finite, found.shrink * newton, 0), state._replace(
+            count=optax.safe_increment(state.count),
+            key=words,
+            decrement=jax.lax.stop_gradient(jnp.where(finite, decrement, jnp.nan)),
+            step_length=finite.astype(point.dtype),
+            fallback=fallback,
+            uses=jnp.where(fallback, 0, uses),
+            preconditioner=kept,
+        )
+
+    def _rows(self, d: int) -> int:
+        return default_rows(d) if self.m is None else self.m
+
+    def _kept_shape(self, d: int) -> tuple[int, int]:
+        return min(self._rows(d), d), d
+
+    def _damping(self, state: SketchedNewtonState, point: Parameters) -> Array:
+        """One value for each parameter."""
+        damping = self.damping(state.count) if callable(self.damping) else self.damping
+
+        def spread(value: Any, part: Any) -> Any:
+            return jax.tree.map(lambda x: jnp.full(jnp.shape(x), value, point.dtype), part)
+
+        return point.flatten("damping", jax.tree.map(spread, damping, point.own))
+
+    def _factor(
+        self,
+        key: Array,
+        gradient: Array,
+        state: SketchedNewtonState,
+        point: Parameters,
+        keywords: Mapping[str, Any],
+    ) -> tuple[Preconditioner, Array]:
+        m, d = self._rows(point.size), point.size
+        root = self.curvature.root(point, keywords)
+        size = min(m, root.rows) * d * point.dtype.itemsize
+        require_memory(f"A sketch of {m:,} rows for {d:,} parameters", size, "Use a smaller m.")
+        X = compress(root, point, self.sketch or default_family, key, m)
+        damping = self._damping(state, point)
+        damping = jnp.where(damping >= 0, damping + state.extra_damping, jnp.nan)
+        debias = bool(self.bias_correction) and root.rows > m
+        return precondition(*jax.lax.stop_gradient((X, damping, gradient)), debias=debias)
+
+    def _reuse_or(
+        self, factor: Any, state: SketchedNewtonState, d: int
+    ) -> tuple[Preconditioner, Array, Array]:
+        """The kept preconditioner or a new one, whether it is a fallback, and its uses."""
+        kept, shape = state.preconditioner, self._kept_shape(d)
+        if kept is None or kept.matrix.shape != shape:
+            raise ValueError(
+                f"With refresh_every the state must keep a factorisation of shape {shape}, and "
+                "this one does not. Make it with the init of the same optimizer."
+            )
+
+        def refresh() -> tuple[Preconditioner, Array, Array]:
+            found, fallback = factor()
+            matrix = jnp.pad(found.matrix, ((0, shape[0] - len(found.matrix)), (0, 0)))
+            return found._replace(matrix=matrix), fallback, jnp.int32(1)
+
+        stale = (state.uses == 0) | (state.uses >= jnp.asarray(self.refresh_every, jnp.int32))
+        return jax.lax.cond(stale, refresh, lambda: (kept, jnp.array(False), state.uses + 1))

@@ -1,0 +1,121 @@
+"""The curvature of a linear model, whose square root is the data with its rows scaled."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsketch._operands import Operand, as_matrix, densify, scale_rows
+from jaxsketch.optim.curvature import Curvature, Root, real_operand, require_function, require_room
+from jaxsketch.optim.loss import Loss, checked, loss_roots, read_batch
+from jaxsketch.optim.parameters import Parameters
+from jaxsketch.sketches.base import Sketch
+
+
+@dataclasses.dataclass(frozen=True)
+class _LinearRoot(Root):
+    """Row (c, i) of B is features[i] ⊗ roots[i, c], with one block of features for each leaf."""
+
+    point: Parameters
+    features: list[Operand]
+    roots: Array
+
+    @property
+    def rows(self) -> int:
+        return self.roots.shape[0] * self.roots.shape[1]
+
+    def sketched(self, S: Sketch) -> Array:
+        return jnp.concatenate([self._sketch_block(S, X) for X in self.features], axis=1)
+
+    def _sketch_block(self, S: Sketch, X: Operand) -> Array:
+        n, k, _ = self.roots.shape
+        if k == 1:
+            return S.apply(X, scale=self.roots[:, 0, 0])
+
+        def for_output(scales: Array) -> Array:
+            def add(c: Array, total: Array) -> Array:
+                return total + S.apply(X, scale=scales[c], start=c * n)
+
+            return jax.lax.fori_loop(0, k, add, jnp.zeros((S.shape[0], X.shape[1]), X.dtype))
+
+        blocks = jax.lax.map(for_output, self.roots.transpose(2, 1, 0))
+        return jnp.moveaxis(blocks, 0, 2).reshape(S.shape[0], -1)
+
+    def formed(self) -> Operand:
+        if self.roots.shape[1] == len(self.features) == 1:
+            return scale_rows(self.features[0], self.roots[:, 0, 0])
+        require_room(self.rows, self.point)
+        roots = jnp.swapaxes(self.roots, 0, 1)[:, :, None, :]
+        blocks = [densify("inputs", X)[None, :, :, None] * roots for X in self.features]
+        return jnp.concatenate([block.reshape(self.rows, -1) for block in blocks], axis=1)
+
+
+def _coefficient_index(shapes: list[tuple[int, ...]], features: int) -> int:
+    """Which leaf multiplies the inputs. The other, if there is one, is the intercept."""
+
+    def fits(index: int) -> bool:
+        shape, others = shapes[index], shapes[:index] + shapes[index + 1 :]
+        allowed = ([], [shape[1:]]) if len(shape) == 2 else ([], [()], [(1,)])
+        return len(shape) in (1, 2) and shape[0] == features and others in allowed
+
+    found = [index for index in range(len(shapes)) if fits(index)]
+    if len(found) != 1:
+        raise ValueError(
+            f"For linear_curvature, params must hold coefficients of shape ({features},) or "
+            f"({features}, k) and at most an intercept of shape () or (k,), got shapes {shapes}. "
+            "Use js.gauss_newton_curvature for any other model."
+        )
+    return found[0]
+
+
+@dataclasses.dataclass(frozen=True)
+class _LinearCurvature(Curvature):
+    loss: Loss
+
+    def root(self, point: Parameters, keywords: Mapping[str, Any]) -> Root:
+        batch = read_batch(keywords)
+        X = real_operand("inputs", as_matrix("inputs", batch.inputs), point)
+        n = X.shape[0]
+        batch = checked(batch, n)
+        leaves = [jnp.asarray(x, X.dtype) for x in jax.tree.leaves(point.complete(point.own))]
+        index = _coefficient_index([leaf.shape for leaf in leaves], X.shape[1])
+        # Written as an objective would write it, so that XLA computes the product only once.
+        outputs = X @ leaves[index]
+        if len(leaves) == 2:
+            outputs = outputs + leaves[1 - index].reshape(1, *outputs.shape[1:])
+        roots = loss_roots(self.loss, outputs, batch, n)
+        ones = jnp.ones_like(roots[:, 0, :1])
+        features = [X if i == index else ones for i, moves in enumerate(point.moving()) if moves]
+        return _LinearRoot(point, features, roots)
+
+
+def linear_curvature(loss: Loss) -> Curvature:
+    """The Hessian of `mean(weights * loss(inputs @ w + intercept, targets))`.
+
+    The parameters are an array `w` of shape (p,) or (p, k), or any pytree of `w` and an intercept
+    of shape () or (k,). `update` takes the data as keywords: `inputs`, a dense or sparse matrix of
+    shape (n, p); `targets`, an array or a pytree of arrays with n rows; and optionally `weights`,
+    n non-negative numbers.
+
+    The loss's second derivatives scale the rows as they are sketched, so `inputs` is not copied.
+    A sketch reads it once for a vector `w`, and k² times for k outputs.
+
+    Args:
+        loss: Maps outputs of shape (n,) or (n, k) and the targets to a loss for each example or
+            each output, as optax's losses do. It should be convex in the outputs: negative
+            curvature counts as zero.
+
+    Examples:
+        >>> def poisson(log_rate, counts):
+        ...     return jnp.exp(log_rate) - counts * log_rate
+        >>> opt = js.scale_by_sketched_newton(jax.random.key(0), js.linear_curvature(poisson))
+        >>> w, X, y = jnp.zeros(1), jnp.full((4, 1), 2.0), jnp.ones(4)
+        >>> step, _ = opt.update(jnp.ones(1), opt.init(w), w, inputs=X, targets=y)
+        >>> round(float(step[0]), 4)
+        0.25
+    """
+    require_function("loss", loss, "Pass one such as optax.sigmoid_binary_cross_entropy.")
+    return _LinearCurvature(loss)

@@ -1,0 +1,245 @@
+"""The two optax transformations."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxsketch._linalg import dot
+from jaxsketch.optim import safeguards
+from jaxsketch.optim.curvature import Curvature, require_function
+from jaxsketch.optim.direction import Direction, check_non_negative
+from jaxsketch.optim.keywords import USAGE, keywords_for
+from jaxsketch.optim.parameters import Parameters
+from jaxsketch.optim.state import SketchedNewtonState
+from jaxsketch.sketches.family import Family
+
+# Maps the flat updates, the state, the parameters and the keywords to a flat step and a state.
+_Step = Callable[
+    [Array, SketchedNewtonState, Parameters, dict[str, Any]], tuple[Array, SketchedNewtonState]
+]
+
+
+def scale_by_sketched_newton(
+    key: Array,
+    curvature: Curvature | Callable[..., Any],
+    *,
+    m: int | None = None,
+    sketch: Family | None = None,
+    damping: Any = 0.0,
+    bias_correction: bool = True,
+    refresh_every: int | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Multiplies the updates by an estimate of (BᵀB + damping)⁻¹, from a fresh sketch of B.
+
+    This is the bare preconditioner. It keeps the gradient's sign and never looks at the objective,
+    and with a fixed step it can diverge: follow it with `optax.scale(-1)` and a line search, or use
+    `sketched_newton`. `update` needs `params` and the curvature's keywords.
+
+    On least squares with a Gaussian sketch, a full step multiplies the excess loss by about d/m in
+    expectation. With d parameters a step costs one sketch and O(m·d·min(m, d)), and holds O(m·d)
+    numbers. Where the sketch is singular, the step follows the gradient in the directions that it
+    misses. One that is not finite gives a gradient step of at most unit length, and a gradient that
+    is not finite gives no step. The state reports each as a `fallback`.
+
+    Derivatives of `update` treat the preconditioner as a constant.
+
+    Args:
+        key: A PRNG key. The state carries it on.
+        curvature: From `linear_curvature` or `gauss_newton_curvature`, or a function
+            `(params, **keywords) -> B` that names the keywords of `update` it wants. B is a dense
+            or sparse matrix with a column for each entry of the flattened parameters, or a pytree
+            like them with a leading axis of rows.
+        m: The rows of the sketch; static. The default is 24 d, at least 1024, and fewer once that
+            passes 2²⁷ entries; beyond d = 4096 it is at most 2048. If B has no more than m rows it
+            is used as it is. With m ≤ d the step comes from the Woodbury identity.
+        sketch: The family. The default is `sparse_sign` with two non-zeros a column.
+        damping: What is added to the Hessian's diagonal, usually the objective's ℓ2 penalty: a
+            number, a schedule, or a pytree like the parameters with a number for each part. The
+            Woodbury path uses the largest for all.
+        bias_correction: Whether to divide the sketched Hessian by 1 - d_eff/m and multiply the step
+            by it, with d_eff the effective dimension. With m ≤ d it also raises the damping until
+            d_eff ≤ m/2.
+        refresh_every: Keep each factorisation in the state and use it for this many updates. It is
+            replaced sooner after a fallback. A change of damping waits for the next one.
+
+    Examples:
+        >>> X = jax.random.normal(jax.random.key(0), (5000, 3))
+        >>> w, y = jnp.zeros(3), X @ jnp.array([1.0, 2.0, 3.0])
+        >>> opt = js.scale_by_sketched_newton(jax.random.key(1), js.linear_curvature(optax.l2_loss))
+        >>> grad = X.T @ (X @ w - y) / len(X)
+        >>> step, state = jax.jit(opt.update)(grad, opt.init(w), w, inputs=X, targets=y)
+        >>> (w - step).round().tolist()
+        [1.0, 2.0, 3.0]
+    """
+    direction = Direction(key, curvature, m, sketch, damping, bias_correction, refresh_every)
+    return _transformation(direction, direction)
+
+
+def sketched_newton(
+    key: Array,
+    curvature: Curvature | Callable[..., Any],
+    *,
+    m: int | None = None,
+    sketch: Family | None = None,
+    damping: Any = 0.0,
+    adaptive_damping: bool = True,
+    learning_rate: optax.ScalarOrSchedule | None = None,
+    bias_correction: bool = True,
+    refresh_every: int | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Newton's method with a sketched Hessian, a line search and adaptive damping.
+
+    It takes the direction of `scale_by_sketched_newton` downhill, by a length at which `value_fn`
+    is finite and no higher than `value`. If there is no such length, it stays where it is. It suits
+    smooth, ill-conditioned problems with many more examples than parameters.
+
+    `update(updates, state, params, ...)` takes these keywords:
+
+    - `value_fn`: the objective. It receives the parameters, and the other keywords that it names.
+    - `value` and `grad`: its value and gradient at `params`. They default to an evaluation of
+      `value_fn` and to `updates`. Pass `grad` if earlier members of a chain change the updates.
+    - The curvature's data: `inputs`, `targets` and optionally `weights`.
+    - `all_params`: under `optax.masked` or `optax.partition`, the parameters with nothing hidden.
+
+    Derivatives of `update` treat the preconditioner and the step length as constants. That makes
+    the derivative of a converged run that of the minimiser.
+
+    Args:
+        key: A PRNG key. The state carries it on.
+        curvature: As in `scale_by_sketched_newton`.
+        m: As in `scale_by_sketched_newton`.
+        sketch: As in `scale_by_sketched_newton`.
+        damping: As in `scale_by_sketched_newton`. Set it to the objective's ℓ2 penalty.
+        adaptive_damping: Whether to add more damping, as Levenberg and Marquardt do. The addition
+            starts at zero, rises when the search halves a step or worse, and falls after full ones.
+        learning_rate: The first and longest step length to try, or a schedule for it. Let it decay
+            on minibatches. By default the search starts at 1 and may go further.
+        bias_correction: As in `scale_by_sketched_newton`.
+        refresh_every: As in `scale_by_sketched_newton`. A step that was halved or worse also ends
+            a factorisation's use.
+
+    Examples:
+        >>> loss, l2 = optax.sigmoid_binary_cross_entropy, 1e-3
+        >>> def objective(w, inputs, targets):
+        ...     return loss(inputs @ w, targets).mean() + l2 / 2 * w @ w
+        >>> opt = js.sketched_newton(jax.random.key(0), js.linear_curvature(loss), damping=l2)
+        >>> @jax.jit
+        ... def step(w, state, X, y):
+        ...     value, grad = jax.value_and_grad(objective)(w, X, y)
+        ...     updates, state = opt.update(
+        ...         grad, state, w, value=value, grad=grad, value_fn=objective, inputs=X, targets=y
+        ...     )
+        ...     return optax.apply_updates(w, updates), state
+        >>> X = jax.random.normal(jax.random.key(1), (5000, 3))
+        >>> w, state = jnp.zeros(3), opt.init(jnp.zeros(3))
+        >>> for _ in range(10):
+        ...     w, state = step(w, state, X, X[:, 0] > 0)
+        >>> bool(state.decrement < 1e-3)
+        True
+    """
+    direction = Direction(key, curvature, m, sketch, damping, bias_correction, refresh_every)
+    if learning_rate is not None and not callable(learning_rate):
+        check_non_negative("learning_rate", learning_rate)
+
+    def step(
+        updates: Array, state: SketchedNewtonState, point: Parameters, keywords: dict[str, Any]
+    ) -> tuple[Array, SketchedNewtonState]:
+        objective, value, gradient = _read_objective(updates, point, keywords)
+        rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
+        ascent, state = direction(updates, state, point, keywords)
+        length, taken = jax.lax.stop_gradient(
+            _search(objective, value, gradient, updates, point, -ascent, rate)
+        )
+        extra = state.extra_damping
+        if adaptive_damping:
+            constant = jax.lax.stop_gradient(ascent)
+            extra = safeguards.adapt_damping(extra, taken, state.decrement, constant)
+        return -length * ascent, state._replace(
+            step_length=length,
+            fallback=state.fallback | (taken == 0),
+            extra_damping=extra,
+            uses=jnp.where(safeguards.was_cut(taken), 0, state.uses),
+        )
+
+    return _transformation(direction, step)
+
+
+def _transformation(direction: Direction, step: _Step) -> optax.GradientTransformationExtraArgs:
+    def update(
+        updates: Any,
+        state: SketchedNewtonState,
+        params: Any = None,
+        *,
+        all_params: Any = None,
+        **keywords: Any,
+    ) -> tuple[Any, SketchedNewtonState]:
+        if params is None:
+            raise TypeError(f"update needs params, and the data as keywords. {USAGE}")
+        point = Parameters(params, all_params)
+        if point.size == 0:
+            return updates, state
+        try:
+            change, state = step(point.flatten("updates", updates), state, point, keywords)
+        except Exception as error:
+            if point.lacks_hidden_parts():
+                error.add_note(
+                    "optax.masked or optax.partition has hidden some parameters. If the objective "
+                    "or the model needs them, pass all_params=params to update."
+                )
+            raise
+        return point.unflatten(change), state
+
+    return optax.GradientTransformationExtraArgs(direction.init, update)  # type: ignore[arg-type]
+
+
+def _read_objective(
+    updates: Array, point: Parameters, keywords: dict[str, Any]
+) -> tuple[Callable[[Any], Array], Array, Array]:
+    """The objective as a function of the moving parameters, its value and its flat gradient."""
+    data = dict(keywords)
+    value_fn, value, grad = (data.pop(name, None) for name in ("value_fn", "value", "grad"))
+    require_function("value_fn", value_fn, USAGE)
+    data = keywords_for("value_fn", value_fn, data)
+
+    def scalar(name: str, result: Any) -> Array:
+        if isinstance(result, tuple) or jnp.ndim(result) != 0:
+            raise TypeError(f"{name} must be one number, without auxiliary data. {USAGE}")
+        return jnp.asarray(result).astype(point.dtype)
+
+    def objective(params: Any) -> Array:
+        return scalar("The result of value_fn", value_fn(point.complete(params), **data))
+
+    value = objective(point.own) if value is None else scalar("value", value)
+    return objective, value, updates if grad is None else point.flatten("grad", grad)
+
+
+def _search(
+    objective: Callable[[Any], Array],
+    value: Array,
+    gradient: Array,
+    updates: Array,
+    point: Parameters,
+    descent: Array,
+    rate: Any,
+) -> tuple[Array, Array]:
+    """The step length, and its ratio to the first trial: 1 if rounding hides what that gains."""
+    decay, only_decay = safeguards.weight_decay(point, updates, gradient)
+    penalty_slope = dot(decay * point.flatten("params", point.own), descent)
+    penalty_bend = dot(decay * descent, descent) / 2
+
+    def along(t: Array) -> Array:
+        # The very point that the user will reach, rounded as it will be.
+        moved = optax.apply_updates(point.own, point.unflatten(t * descent))
+        return objective(moved) + t * (penalty_slope + t * penalty_bend)
+
+    first = jnp.asarray(1 if rate is None else rate).astype(point.dtype)
+    # A longer step would undo any clipping.
+    longest = jnp.where(only_decay, jnp.inf, first) if rate is None else first
+    slope = dot(gradient, descent) + penalty_slope
+    length = safeguards.line_search(along, value, slope, first, longest)
+    informative = safeguards.is_measurable(first * slope, value)
+    return length, jnp.where(informative, jnp.where(length > 0, length / first, 0), 1)

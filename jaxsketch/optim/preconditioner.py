@@ -1,0 +1,140 @@
+"""From a sketch X = SB to an estimate of (BᵀB + λI)⁻¹.
+
+The inverse of XᵀX + λI is too large on average. With q = d_eff/m, where d_eff is the trace of
+BᵀB (BᵀB + λI)⁻¹, the inverse of XᵀX/(1 - q) + λI is nearly unbiased, and 1 - q is the step length
+that best allows for its variance.
+"""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsketch._factorization import column_scale, factorize
+from jaxsketch._linalg import binary_scale, dot, largest, norm
+from jaxsketch.optim.state import Preconditioner
+
+# From this many rows a column, taking d for d_eff misjudges the Hessian by at most a seventh,
+# which is not worth an eigendecomposition.
+_AMPLE_ROWS = 8
+# A sketch with m ≤ d sees only some directions. The damping is raised until they are at most this
+# share of m, or the step would be far too long in the others.
+_MAX_SHARE = 0.5
+_BISECTIONS = 30
+
+
+@functools.partial(jax.jit, static_argnames="debias")
+def precondition(
+    X: Array, damping: Array, gradient: Array, *, debias: bool
+) -> tuple[Preconditioner, Array]:
+    """The preconditioner, and whether it is a fallback.
+
+    Args:
+        X: Shape (m, d).
+        damping: Shape (d,).
+        gradient: Shape (d,). It sizes the step when X is of no use.
+        debias: Whether to correct for X being a sketch.
+    """
+    m, d = X.shape
+    tall = m > d if debias else m >= d
+    found, singular = (_tall if tall else _woodbury)(X, damping, debias)
+    usable = jnp.all(damping >= 0)
+    for part in found:
+        usable &= jnp.all(jnp.isfinite(part))
+    # A gradient step of at most unit length.
+    outer = jax.lax.rsqrt(jnp.maximum(norm(gradient), 1) + jnp.nanmax(damping, initial=0))
+    plain = Preconditioner(jnp.zeros_like(found.matrix), outer, jnp.ones_like(outer))
+    return jax.tree.map(functools.partial(jnp.where, usable), found, plain), singular | ~usable
+
+
+def solve(preconditioner: Preconditioner, gradient: Array) -> Array:
+    """The estimate of the inverse Hessian, times a vector."""
+    W, outer, _ = preconditioner
+    scaled = jnp.where(outer == 0, 1, outer) * gradient
+    product = dot(dot(W, scaled), W)
+    return jnp.where(outer == 0, product, outer * (scaled - product))
+
+
+def _tall(X: Array, damping: Array, debias: bool) -> tuple[Preconditioner, Array]:
+    """By a factorisation of order d."""
+    m, d = X.shape
+    kept = 1 - d / m if debias else 1.0
+    ridge = kept * damping
+    scale = column_scale(X, ridge)
+    factor, _ = factorize(X * (1 / scale)[None, :], X[:, :0], scale, ridge)
+    W = factor.whitener / scale[:, None]
+    in_range = jnp.arange(d) < factor.rank
+    # In W's basis XᵀX + ridge is the identity, and the ridge alone is ridge_rootᵀ ridge_root.
+    ridge_root = W * jnp.sqrt(ridge)[:, None]
+    if not debias:
+        share = jnp.zeros((), X.dtype)
+    elif m >= _AMPLE_ROWS * d:
+        share = (factor.rank.astype(X.dtype) - jnp.sum(ridge_root**2)) / m
+        W = W * kept**0.5
+    else:
+        ridge_part, V = _eigh(dot(ridge_root.T, ridge_root) + jnp.diag((~in_range).astype(X.dtype)))
+        ridge_part = jnp.minimum(ridge_part, 1)
+        data, ridges = 1 - ridge_part, ridge_part / kept
+        share = _share(data, ridges, m, d / m)
+        W = dot(dot(W, V) * jax.lax.rsqrt(data / (1 - share) + ridges)[None, :], V.T)
+    # Where the sketch shows no curvature at all, assume the average of the diagonal.
+    typical = norm(scale * factor.norms) * d**-0.5
+    W = jnp.where(in_range[None, :], W, factor.null / typical)
+    W = jnp.where(factor.finite, W, jnp.nan)
+    return Preconditioner(W.T, jnp.zeros_like(share), 1 - share), factor.rank < d
+
+
+def _woodbury(X: Array, damping: Array, debias: bool) -> tuple[Preconditioner, Array]:
+    """By a factorisation of order m: (XᵀX + λI)⁻¹ = (I - Xᵀ(XXᵀ + λI)⁻¹X)/λ."""
+    m = len(X)
+    root = jnp.sqrt(jnp.max(damping))
+    scale = binary_scale(jnp.maximum(largest(X, None), root))
+    X, asked = X / scale, (root / scale) ** 2
+    data, U = _eigh(dot(X, X.T))
+    # The subtraction loses as many digits as λ lies below the largest eigenvalue.
+    floor = float(jnp.finfo(X.dtype).eps) ** 0.75 * data[-1]
+    ridge, share = jnp.maximum(asked, floor), jnp.zeros_like(asked)
+    if debias:
+        ridge = _sufficient_ridge(data, ridge)
+        share = _share(data, ridge, m, _MAX_SHARE)
+    W = dot(U.T * jax.lax.rsqrt(data + (1 - share) * ridge)[:, None], X)
+    return Preconditioner(W, jax.lax.rsqrt(ridge) / scale, 1 - share), ridge <= floor
+
+
+def _eigh(gram: Array) -> tuple[Array, Array]:
+    """Of a semidefinite matrix. One that is not finite gives NaN without reaching LAPACK."""
+    finite = jnp.all(jnp.isfinite(gram))
+    values, vectors = jnp.linalg.eigh(jnp.where(finite, gram, 0))
+    return jnp.where(finite, jnp.maximum(values, 0), jnp.nan), vectors
+
+
+def _dimension(data: Array, ridge: Array, share: Array | float) -> Array:
+    """d_eff as the sketch shows it, if d_eff/m is `share`, from the eigenvalues of both terms."""
+    return jnp.sum(data / (data + (1 - share) * ridge))
+
+
+def _share(data: Array, ridge: Array, m: int, limit: float) -> Array:
+    """The q ≤ limit at which the debiased sketch has d_eff = q m."""
+    ends = jnp.array([0, limit], data.dtype)
+    return _bisect(lambda q: _dimension(data, ridge, q) > q * m, *ends)
+
+
+def _sufficient_ridge(data: Array, ridge: Array) -> Array:
+    """The least damping from `ridge` up at which d_eff is at most `_MAX_SHARE` of m."""
+
+    def too_small(log_ridge: Array) -> Array:
+        return _dimension(data, jnp.exp(log_ridge), _MAX_SHARE) > _MAX_SHARE * len(data)
+
+    low, high = jnp.log(ridge), jnp.log(ridge + data[-1] / _MAX_SHARE)
+    return jnp.where(too_small(low), jnp.exp(_bisect(too_small, low, high)), ridge)
+
+
+def _bisect(too_small: Callable[[Array], Array], low: Array, high: Array) -> Array:
+    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) / 2
+        below = too_small(middle)
+        return jnp.where(below, middle, ends[0]), jnp.where(below, ends[1], middle)
+
+    return jax.lax.fori_loop(0, _BISECTIONS, halve, (low, high))[1]
