@@ -1,6 +1,10 @@
-"""Turns whatever users pass as a matrix into a floating JAX array or a BCOO matrix."""
+"""Turns whatever users pass as a matrix into a floating array, a BCOO matrix or a lazy product."""
 
-from typing import Any, TypeAlias
+import abc
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +17,148 @@ from jax.typing import DTypeLike
 from jaxsketch._checks import MAX_ROWS, describe, require_memory
 from jaxsketch._linalg import dot
 
-Operand: TypeAlias = Array | BCOO
+
+class Product(abc.ABC):
+    """A matrix or vector whose columns are Kronecker products of the columns of its factors."""
+
+    factors: tuple[Array, ...]
+
+    # Makes NumPy leave `array @ product` to __rmatmul__.
+    __array_ufunc__: ClassVar[None] = None
+
+    def __init__(self, *factors: Any) -> None:
+        kind = type(self).__name__
+        if len(factors) < 2:
+            raise ValueError(f"{kind} needs two or more factors, as in js.{kind}(A1, A2).")
+        arrays: list[Array] = []
+        for index, factor in enumerate(factors):
+            name = f"Factor {index} of a {kind}"
+            arrays += factor.factors if type(factor) is type(self) else [as_array(name, factor)]
+            if arrays[-1].ndim not in (1, 2):
+                raise ValueError(
+                    f"{name} must be a matrix or a vector, got {describe(arrays[-1])}."
+                )
+        with jax.numpy_dtype_promotion("standard"):
+            dtype = jnp.result_type(*arrays)
+        self.factors = tuple(array.astype(dtype) for array in arrays)
+        self._width()
+
+    def tree_flatten(self) -> tuple[tuple[Array, ...], None]:
+        return self.factors, None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, factors: Sequence[Any]) -> Self:
+        product = object.__new__(cls)
+        product.factors = tuple(factors)
+        return product
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        """The row count of each factor."""
+        return tuple(factor.shape[0] for factor in self.factors)
+
+    @property
+    def ndim(self) -> int:
+        """1 if all factors are vectors, else 2."""
+        return max(factor.ndim for factor in self.factors)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the product, in Python integers."""
+        if self.ndim > 2:
+            raise ValueError(f"This is a batch of {type(self).__name__} products. Use jax.vmap.")
+        return (math.prod(self.sizes), self._width())[: self.ndim]
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The floating type of the factors."""
+        return self.factors[0].dtype
+
+    def map(self, function: Callable[[Array], Array]) -> Self:
+        """The same kind of product, of a function of each factor."""
+        return self.tree_unflatten(None, [function(factor) for factor in self.factors])
+
+    def astype(self, dtype: DTypeLike) -> Self:
+        """The product with its factors in another type."""
+        return self.map(lambda factor: factor.astype(dtype))
+
+    def as_matrix(self) -> Self:
+        """The product with each vector among its factors as a matrix of one column."""
+        return self.map(lambda factor: factor[:, None] if factor.ndim == 1 else factor)
+
+    def todense(self) -> Array:
+        """The product as an array, if that fits in memory."""
+        return self.columns(jnp.arange(self._width(), dtype=jnp.int32)).reshape(self.shape)
+
+    def columns(self, indices: Array) -> Array:
+        """Some columns as an array of shape (n, len(indices)), if that fits in memory."""
+        self._require_room(len(indices))
+        return self._expand(self.as_matrix()._factor_columns(indices))
+
+    def __matmul__(self, other: Any) -> Array:
+        x = as_array("The operand", other)
+        if self.ndim == 1:
+            return self.__rmatmul__(x.T)
+        self._require_room(math.prod(x.shape[1:]))
+        matrix, x2 = self._align(x, self.shape[1])
+        return matrix._multiply(x2).reshape(self.shape[0], *x.shape[1:])
+
+    def __rmatmul__(self, other: Any) -> Array:
+        y = as_array("The operand", other).T
+        matrix, y2 = self._align(y, self.shape[0])
+        return matrix._multiply_transposed(y2).reshape(self.shape[1:] + y.shape[1:]).T
+
+    def __repr__(self) -> str:
+        shapes = (str(getattr(factor, "shape", factor)) for factor in self.factors)
+        return f"{type(self).__name__}({', '.join(shapes)})"
+
+    def _align(self, x: Array, rows: int) -> tuple[Self, Array]:
+        if x.ndim not in (1, 2) or len(x) != rows:
+            raise ValueError(
+                f"A product of shape {self.shape} needs a vector or matrix with {rows} entries "
+                f"along the shared axis, got {x.shape[:1] or 'a scalar'} in {x.ndim} axes."
+            )
+        dtype = working_dtype(self.dtype, x.dtype)
+        return self.as_matrix().astype(dtype), (x[:, None] if x.ndim == 1 else x).astype(dtype)
+
+    def _require_room(self, k: int) -> None:
+        n, remedy = self.shape[0], "Keep it lazy: use js.tensor_srht, without row weights."
+        require_memory(f"Forming {k:,} columns of {self!r}", n * k * self.dtype.itemsize, remedy)
+        if n > MAX_ROWS:
+            raise ValueError(f"{self!r} has {n:,} rows; an array's limit is {MAX_ROWS:,}. {remedy}")
+
+    @staticmethod
+    def _expand(factors: Sequence[Array]) -> Array:
+        """The Kronecker products of the corresponding columns of some matrices."""
+        return functools.reduce(
+            lambda a, b: (a[:, None] * b[None]).reshape(len(a) * len(b), a.shape[1]), factors
+        )
+
+    @abc.abstractmethod
+    def _width(self) -> int:
+        """The number of columns. The factors may be abstract."""
+
+    # The rest is called only when all factors are matrices, of the dtype of any argument.
+
+    @abc.abstractmethod
+    def _multiply(self, x: Array) -> Array:
+        """The product times a matrix."""
+
+    @abc.abstractmethod
+    def _multiply_transposed(self, y: Array) -> Array:
+        """Its transpose, without conjugation, times a matrix."""
+
+    @abc.abstractmethod
+    def _factor_columns(self, columns: Array) -> list[Array]:
+        """The columns of each factor that make some columns of the product."""
+
+    @staticmethod
+    @abc.abstractmethod
+    def _join_rows(left: Array, right: Array) -> Array:
+        """Rows of the product of two factors, from corresponding rows of each."""
+
+
+Operand: TypeAlias = Array | BCOO | Product
 
 
 def is_sparse(value: Any) -> bool:
@@ -22,7 +167,9 @@ def is_sparse(value: Any) -> bool:
 
 
 def as_operand(name: str, value: Any) -> Operand:
-    """`value` with a floating dtype: a two-dimensional BCOO if it is sparse, else an array."""
+    """`value` with a floating dtype: a lazy product, a two-dimensional BCOO, or else an array."""
+    if isinstance(value, Product):
+        return value
     if not is_sparse(value) or value.ndim != 2:
         return as_array(name, value)
     if max(value.shape) > MAX_ROWS:
@@ -40,7 +187,7 @@ def as_operand(name: str, value: Any) -> Operand:
 
 def as_array(name: str, value: Any) -> Array:
     """`value` as a dense array with a floating dtype. Integers take the default float type."""
-    if is_sparse(value):
+    if is_sparse(value) or isinstance(value, Product):
         value = value.toarray() if scipy.sparse.issparse(value) else value.todense()
     if not isinstance(value, jax.Array):
         value = _from_host(name, value)
@@ -109,7 +256,7 @@ def densify(name: str, operand: Operand) -> Array:
     """The operand as an array, if that fits in memory."""
     if isinstance(operand, jax.Array):
         return operand
-    size = operand.shape[0] * operand.shape[1] * operand.dtype.itemsize
+    size = math.prod(operand.shape) * operand.dtype.itemsize
     require_memory(f"A dense copy of {name}", size, "Ask for a smaller sketch.")
     return operand.todense()
 
@@ -127,11 +274,13 @@ def scale_rows(operand: Operand, scale: Array | None) -> Operand:
     if isinstance(operand, BCOO):
         data = operand.data * scale.at[operand.indices[:, 0]].get(mode="fill", fill_value=0)
         return BCOO((data, operand.indices), shape=operand.shape)
-    return operand * scale[:, None]
+    return densify("a product with scaled rows", operand) * scale[:, None]
 
 
 def absolute_row_sums(operand: Operand, weights: Array) -> Array:
     """`abs(operand) @ weights`, without a copy of a dense operand."""
+    if isinstance(operand, Product):
+        return operand.map(jnp.abs) @ weights
     if isinstance(operand, BCOO):
         return BCOO((jnp.abs(operand.data), operand.indices), shape=operand.shape) @ weights
     return jnp.sum(jnp.abs(operand) * weights[None, :], axis=1)

@@ -80,3 +80,72 @@ def sparse_sign(key, m, n, start=0, nonzeros=8):
 
 def count_sketch(key, m, n, start=0):
     return sparse_sign(key, m, n, start, nonzeros=1)
+
+
+def field_product(a, b):
+    """The product of Python integers as polynomials over GF(2), modulo x⁶⁴ + x⁴ + x³ + x + 1."""
+    product = 0
+    for bit in range(b.bit_length()):
+        product ^= (b >> bit & 1) * a << bit
+    while product.bit_length() > 64:
+        product ^= (2**64 + 0b11011) << product.bit_length() - 65
+    return product
+
+
+def ams(key, m, n, start=0):
+    a, b, c = (
+        threefry(seed_for(key, f"ams {part}"), numbers(m))[:, None]
+        for part in ("linear", "cubic", "constant")
+    )
+    cubes = [field_product(field_product(j, j), j) for j in range(start, start + n)]
+    bits = np.bitwise_count(a & numbers(n, start)) + np.bitwise_count(b & np.uint64(cubes)) + c % 2
+    return (1.0 - 2.0 * (bits % 2)) / np.sqrt(m)
+
+
+def _power_of_two(n):
+    return 2 ** int(np.ceil(np.log2(n)))
+
+
+def srft(key, m, n):
+    length = _power_of_two(n)
+    rows = threefry(seed_for(key, "fourier rows"), numbers(m)) % length
+    angles = 2 * np.pi / length * (np.outer(rows, numbers(n)) % length)
+    signs = random_signs(seed_for(key, "fourier signs"), numbers(n))
+    return (np.cos(angles) + np.sin(angles)) * signs / np.sqrt(m)
+
+
+def srct(key, m, n):
+    length = _power_of_two(max(n, 8 * m))
+    generator = random_signs(seed_for(key, "circulant generator"), numbers(length))
+    rows = threefry(seed_for(key, "circulant rows"), numbers(m)) % length
+    G = np.stack([np.roll(generator, int(row))[:n] for row in rows])
+    return G * random_signs(seed_for(key, "circulant signs"), numbers(n)) / np.sqrt(m)
+
+
+def _entry_words(key, purpose, m, nonzeros):
+    return threefry(seed_for(key, purpose), numbers(nonzeros)[:, None] << 32 | numbers(m))
+
+
+def fjlt(key, m, n, nonzeros=16):
+    words = _entry_words(key, "fjlt entries", m, nonzeros)[:, :, None]
+    H = 1.0 - 2.0 * (np.bitwise_count(words // 2 % _power_of_two(n) & numbers(n)) % 2)
+    rows = np.sum((1.0 - 2.0 * (words % 2)) * H, axis=0)
+    return rows * random_signs(seed_for(key, "fjlt signs"), numbers(n)) / np.sqrt(m * nonzeros)
+
+
+def sparsified(key, m, weights, nonzeros, signed=True):
+    words, p = _entry_words(key, "sparse rows", m, nonzeros), weights / np.sum(weights)
+    columns = np.searchsorted(np.cumsum(p), words / 2**64, side="right")
+    signs = 1.0 - 2.0 * (words % 2) if signed else 1.0
+    S = np.zeros((m, len(p)))
+    np.add.at(S, (np.arange(m), columns), signs / np.sqrt(m * nonzeros * p[columns]))
+    return S
+
+
+def tensor(factor, key, m, sizes):
+    rows = np.ones((m, 1))
+    for index, n in enumerate(sizes):
+        seed = int(seed_for(key, f"tensor factor {index}"))
+        own_key = jax.random.wrap_key_data(np.uint32([seed % 2**32, seed >> 32]))
+        rows = np.stack(list(map(np.kron, rows, np.sqrt(m) * factor(own_key, m, n))))
+    return rows / np.sqrt(m)

@@ -1,6 +1,7 @@
 """What every sketch family must do. A new family adds one line to FAMILIES."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import chex
@@ -16,6 +17,9 @@ from support import KEY, assert_close, mean_is, normal
 
 import jaxsketch as js
 
+# Compiling takes nearly all the time here, and most of that is optimisation that tiny arrays lack.
+quick_jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
+
 
 @dataclasses.dataclass
 class Case:
@@ -23,13 +27,47 @@ class Case:
     define: Callable  # (key, m, n) -> its matrix, built independently
 
 
+def uneven(n):
+    return 1.0 + np.arange(n) % 5
+
+
+def sampled(family, weights, count, signed=True, *, given=None, **options):
+    """A sparse-row family, which receives uneven weights as its option `given`."""
+    return Case(
+        lambda key, m, n: family(key, m, n, **({given: uneven(n)} if given else {}), **options),
+        lambda key, m, n: definitions.sparsified(key, m, weights(n), count, signed),
+    )
+
+
+def tensor(family, factor):
+    def sizes(n):
+        first = max(size for size in range(1, n + 1) if n % size == 0 and size * size <= n)
+        return first, n // first
+
+    return Case(
+        lambda key, m, n: family(key, m, sizes(n)),
+        lambda key, m, n: definitions.tensor(factor, key, m, sizes(n)),
+    )
+
+
 FAMILIES = {
     "gaussian": Case(js.gaussian, definitions.gaussian),
     "rademacher": Case(js.rademacher, definitions.rademacher),
+    "ams": Case(js.ams, definitions.ams),
     "srht": Case(js.srht, definitions.srht),
     "mixed_srht": Case(js.mixed_srht, definitions.mixed_srht),
+    "srft": Case(js.srft, definitions.srft),
+    "srct": Case(js.srct, definitions.srct),
+    "fjlt": Case(js.fjlt, definitions.fjlt),
     "count_sketch": Case(js.count_sketch, definitions.count_sketch),
     "sparse_sign": Case(js.sparse_sign, definitions.sparse_sign),
+    "sparsified": sampled(js.sparsified, uneven, 3, given="probabilities", nonzeros=3),
+    "less": sampled(js.less, lambda n: uneven(n) + uneven(n).mean(), 3, given="scores", nonzeros=3),
+    "less_uniform": sampled(js.less_uniform, np.ones, 3, nonzeros=3),
+    "leverage_sampling": sampled(js.leverage_sampling, uneven, 1, False, given="scores"),
+    "uniform_sampling": sampled(js.uniform_sampling, np.ones, 1, False),
+    "tensor_srht": tensor(js.tensor_srht, definitions.srht),
+    "tensor_srct": tensor(js.tensor_srct, definitions.srct),
 }
 M, N, K = 13, 75, 3
 
@@ -56,7 +94,7 @@ def pair(case):
 def test_equals_its_definition(case, m, n, k, dtype):
     S, dense = case.draw(KEY, m, n), case.define(KEY, m, n)
     A, Y = normal((n, k), dtype), normal((m, k), dtype)
-    forward, backward = jax.jit(lambda S, A, Y: (S @ A, S.T @ Y))(S, A, Y)
+    forward, backward = quick_jit(lambda S, A, Y: (S @ A, S.T @ Y))(S, A, Y)
     assert forward.dtype == backward.dtype == dtype
     assert_close(forward, dense @ A, 2000 if dtype in (np.float64, np.complex128) else 200)
     assert_close(backward, dense.T @ Y, 2000)
@@ -66,7 +104,7 @@ def test_every_way_to_multiply(pair):
     S, dense = pair
     A, Y = normal((N, K)), normal((M, K))
     assert S.shape == (M, N) and S.T.shape == (N, M)
-    products = jax.jit(
+    products = quick_jit(
         lambda S: (S.todense(), S @ A[:, 0], A.T @ S.T, Y.T @ S, S @ np.stack([A, -A]))
     )
     expected = dense, dense @ A[:, 0], A.T @ dense.T, Y.T @ dense, dense @ np.stack([A, -A])
@@ -99,7 +137,7 @@ def test_sparse_operand_with_duplicates(pair):
 
 def test_gram_matrix_is_the_identity_on_average(case):
     keys = jax.random.split(KEY, 3000)
-    dense = np.asarray(jax.jit(jax.vmap(lambda key: case.draw(key, 8, 6).todense()))(keys))
+    dense = np.asarray(quick_jit(jax.vmap(lambda key: case.draw(key, 8, 6).todense()))(keys))
     grams = dense.mT @ dense
     assert mean_is(grams, np.eye(6))
     assert not mean_is(1.2 * grams, np.eye(6))
@@ -110,7 +148,7 @@ def test_batch_of_sketches_is_a_pytree(case):
     expected = np.stack([case.define(key, M, N) @ A for key in keys])
     sketches = jax.vmap(lambda key: case.draw(key, M, N))(keys)
 
-    @jax.jit
+    @quick_jit
     @chex.assert_max_traces(1)
     def apply(sketches, A):
         return jax.vmap(lambda S: S @ A)(sketches), jax.lax.map(lambda S: S @ A, sketches)
@@ -132,7 +170,7 @@ def test_derivatives_equal_those_of_the_dense_matrix(pair):
 
     def gradient_and_curvature(product):
         gradient = jax.grad(lambda *args: jnp.sum(product(*args) ** 3), argnums=(0, 1))
-        return jax.tree.leaves(jax.jit(lambda: jax.jvp(gradient, point, tangent))())
+        return jax.tree.leaves(quick_jit(lambda: jax.jvp(gradient, point, tangent))())
 
     actual = gradient_and_curvature(lambda A, scale: S.apply(A, scale=scale))
     expected = gradient_and_curvature(lambda A, scale: dense @ (scale[:, None] * A))
@@ -151,7 +189,7 @@ def test_same_matrix_in_32_bit_mode_on_the_portable_path_from_a_legacy_key(case)
     dense, A = case.define(KEY, M, N), normal((N, K), np.float32)
     with jax.enable_x64(False), js.use_kernels("portable"):
 
-        @jax.jit
+        @quick_jit
         def round_trip(key):
             S = case.draw(key, M, N)
             return S.T @ (S @ A)
@@ -167,7 +205,7 @@ def test_bad_arguments(case):
     with pytest.raises(TypeError, match=r"m must be an integer, got 100\.0"):
         case.draw(KEY, 100.0, N)
     with pytest.raises(TypeError, match="static"):
-        jax.jit(lambda m: case.draw(KEY, m, N))(M)
+        quick_jit(lambda m: case.draw(KEY, m, N))(M)
     with pytest.raises(ValueError, match="m must be at least 1"):
         case.draw(KEY, 0, N)
     with pytest.raises(ValueError, match=f"{N} rows"):

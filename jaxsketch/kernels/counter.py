@@ -37,6 +37,18 @@ def shift_right(counter: Array, bits: int) -> Array:
     return jnp.stack([low >> bits | high << (32 - bits), high >> bits], axis=-1)
 
 
+def divide(counter: Array, divisor: int) -> Array:
+    """One counter over a divisor below 2³¹, rounded down. The quotient must fit in 32 bits."""
+
+    def step(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        # Long division: the quotient's bits enter `low` as the dividend's leave it.
+        remainder = carry[0] << 1 | carry[1] >> 31
+        fits = (remainder >= divisor).astype(jnp.uint32)
+        return remainder - fits * divisor, carry[1] << 1 | fits
+
+    return jax.lax.fori_loop(0, 32, step, (counter[1], counter[0]))[1]
+
+
 def random_words(seed: Array, counter: Array) -> Array:
     """64 random bits for each seed and counter, by Threefry-2x32. All have shape (..., 2)."""
     seed, counter = jnp.broadcast_arrays(seed, counter)
@@ -76,3 +88,13 @@ def unpack_signs(bits: Array, dtype: DTypeLike) -> Array:
     """The 64 signs in each pair of words: shape (..., count, 2) becomes (..., 64 * count)."""
     shifts = jax.lax.broadcasted_iota(jnp.uint32, (*bits.shape, 32), bits.ndim)
     return sign_of(bits[..., None] >> shifts, dtype).reshape(*bits.shape[:-2], -1)
+
+
+def packed_signs(seed: Array, count: int) -> Array:
+    """At least `count` random signs, 64 in each pair of words."""
+    return random_words(seed, counters(max(-(-count // 64), 1)))
+
+
+def signs_at(packed: Array, positions: Array, dtype: DTypeLike) -> Array:
+    """The signs of `packed_signs` at unsigned 32-bit positions."""
+    return sign_of(packed.ravel()[positions >> 5] >> (positions & 31), dtype)

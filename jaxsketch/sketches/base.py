@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import inspect
+from collections.abc import Callable
 from typing import Any, ClassVar, dataclass_transform
 
 import jax
@@ -15,17 +16,18 @@ from jaxsketch._checks import MAX_ROWS, require_memory, static_int
 from jaxsketch._linalg import dot
 from jaxsketch._operands import (
     Operand,
+    Product,
     as_array,
     as_operand,
     as_row_values,
-    is_sparse,
     scale_rows,
     working_dtype,
 )
 from jaxsketch.kernels import counter
+from jaxsketch.sketches.chain import ChainRules
 from jaxsketch.sketches.rules import RowRules
 
-# A sparse operand is made dense in tiles of columns with about this many entries.
+# A sparse or lazy operand is made dense in tiles of columns with about this many entries.
 _TILE_ENTRIES = 2**22
 
 
@@ -87,7 +89,7 @@ class Sketch:
         the blocks of rows of a matrix add up to the sketch of the whole.
 
         Args:
-            A: A vector, a matrix, a stack of matrices or a sparse matrix.
+            A: A vector, a matrix, a stack of matrices, a sparse matrix or a lazy product.
             scale: A real factor for each row of A.
             start: The number of A's first row among all n. It may be traced, in which case a block
                 that leaves the range gives NaN. Without it A must have all n rows.
@@ -108,7 +110,9 @@ class Sketch:
                 f"A sketch of shape {self.shape} needs an operand with {n} rows, "
                 f"got shape {A.shape}."
             )
-        static_int("The number of rows in one operand", rows, minimum=0, maximum=MAX_ROWS)
+        if not isinstance(A, Product):
+            static_int("The number of rows in one operand", rows, minimum=0, maximum=MAX_ROWS)
+        static_int("The number of rows in the result", self.shape[0], minimum=0, maximum=MAX_ROWS)
         if scale is not None:
             scale = as_row_values("scale", scale, rows)
         if start is None:
@@ -134,7 +138,7 @@ class Sketch:
             )
         if X.ndim == 1:
             return self.T.apply(X)
-        return self.T.apply(X.T if is_sparse(X) else X.mT).mT
+        return self.T.apply(X.T if isinstance(X, BCOO) else as_array("The operand", X).mT).mT
 
     @property
     def T(self) -> "Sketch":
@@ -172,16 +176,36 @@ class Sketch:
         return self.matmat(x)
 
     def _apply_sparse(self, x: BCOO, scale: Array | None, start: Array | None) -> Array:
-        n, k = x.shape
-        width = max(min(max(_TILE_ENTRIES // max(n, 1), 8), k), 1)
         rows, columns = x.indices.astype(jnp.int32).T
 
-        def apply_tile(first: Array) -> Array:
+        def tile(first: Array, width: int) -> Array:
             inside = jnp.where(columns >= first, columns - first, width)
-            tile = jnp.zeros((n, width), x.dtype).at[rows, inside].add(x.data, mode="drop")
-            return self._apply_dense(tile, scale, start)
+            zeros = jnp.zeros((x.shape[0], width), x.dtype)
+            return zeros.at[rows, inside].add(x.data, mode="drop")
 
-        tiles = jax.lax.map(apply_tile, jnp.arange(0, max(k, 1), width, dtype=jnp.int32))
+        return self._apply_tiles(tile, x, scale, start)
+
+    def _apply_product(self, x: Product, scale: Array | None, start: Array | None) -> Array:
+        def tile(first: Array, width: int) -> Array:
+            return x.columns(
+                jnp.minimum(first + jnp.arange(width, dtype=jnp.int32), x.shape[1] - 1)
+            )
+
+        return self._apply_tiles(tile, x, scale, start)
+
+    def _apply_tiles(
+        self, tile: Callable[[Array, int], Array], x: Operand, *rest: Array | None
+    ) -> Array:
+        """The sketch of x, whose columns `tile(first, width)` makes dense."""
+        n, k = x.shape
+        if n == 0 or k == 0:
+            return jnp.zeros((self.shape[0], k), x.dtype)
+        width = min(max(_TILE_ENTRIES // n, 8), k)
+        size = n * width * x.dtype.itemsize
+        remedy = "Use js.sparse_sign for a sparse matrix, and js.tensor_srht for a product."
+        require_memory(f"Forming {width} columns of the operand", size, remedy)
+        firsts = jnp.arange(0, k, width, dtype=jnp.int32)
+        tiles = jax.lax.map(lambda first: self._apply_dense(tile(first, width), *rest), firsts)
         return tiles.transpose(1, 0, 2).reshape(self.shape[0], -1)[:, :k]
 
 
@@ -189,6 +213,8 @@ def apply_operand(S: Sketch, x: Operand, scale: Array | None, start: Array | Non
     """`Sketch.apply` for a checked, two-dimensional operand in float32 or wider."""
     if isinstance(x, BCOO):
         return S._apply_sparse(x, scale, start)
+    if isinstance(x, Product):
+        return S._apply_product(x.as_matrix(), scale, start)
     return S._apply_dense(x, scale, start)
 
 
@@ -198,7 +224,8 @@ def _apply(S: Sketch, A: Operand, scale: Array | None, start: Array | None) -> A
     x = A.astype(working_dtype(A.dtype))
     for _ in range(A.ndim - 2):
         product = jax.vmap(product)  # type: ignore[assignment]
-    y = product(x[:, None])[:, 0] if A.ndim == 1 else product(x)
+    y = product(x[:, None] if isinstance(x, jax.Array) and x.ndim == 1 else x)
+    y = y[:, 0] if A.ndim == 1 else y
     return y if jnp.iscomplexobj(y) else y.astype(A.dtype)
 
 
@@ -253,11 +280,17 @@ class Composed(Sketch):
         self.outer._check_single()
         self.inner._check_single()
 
+    def _rules(self) -> RowRules:
+        return ChainRules.of(self.outer._rules(), self.inner._rules(), self.inner.shape[0])
+
     def _apply_dense(self, x: Array, scale: Array | None, start: Array | None) -> Array:
         return self.outer.matmat(self.inner._apply_dense(x, scale, start))
 
     def _apply_sparse(self, x: BCOO, scale: Array | None, start: Array | None) -> Array:
         return self.outer.matmat(self.inner._apply_sparse(x, scale, start))
+
+    def _apply_product(self, x: Product, scale: Array | None, start: Array | None) -> Array:
+        return self.outer.matmat(self.inner._apply_product(x, scale, start))
 
 
 class Explicit(Sketch):

@@ -1,4 +1,4 @@
-"""The base of the families whose columns are made on demand from a few integers."""
+"""The bases of the families that a `ColumnKernel` applies."""
 
 import jax
 from jax import Array
@@ -7,13 +7,11 @@ from jaxsketch.kernels import columns, counter
 from jaxsketch.sketches.base import Sketch
 
 
-class ColumnwiseSketch(Sketch):
-    """A sketch that a `ColumnKernel` applies. Its leaves are the kernel's state, in order.
+class KernelSketch(Sketch):
+    """A sketch that a `ColumnKernel` applies.
 
-    The first leaf is `seeds`, of shape (purposes, 2).
+    Its leaves are the kernel's state, in order, and the first has two axes.
     """
-
-    seeds: Array
 
     def _kernel(self) -> columns.ColumnKernel:
         raise NotImplementedError
@@ -30,8 +28,17 @@ class ColumnwiseSketch(Sketch):
         return columns.apply(self._kernel(), tuple(jax.tree.leaves(self)), x, scale, start)
 
     def _check_single(self) -> None:
-        if self.seeds.ndim != 2:
+        if batch := jax.tree.leaves(self)[0].shape[:-2]:
             raise ValueError(
-                f"This is a batch of sketches of shape {self.seeds.shape[:-2]}. "
+                f"This is a batch of sketches of shape {batch}. "
                 "Apply it under jax.vmap: jax.vmap(lambda S: S @ A)(sketches)."
             )
+
+
+class ColumnwiseSketch(KernelSketch):
+    """A sketch whose columns are made on demand from a few integers, and do not depend on n.
+
+    The first leaf is `seeds`, of shape (purposes, 2).
+    """
+
+    seeds: Array

@@ -18,12 +18,22 @@ Family: TypeAlias = Callable[..., Any]
 MAX_COLUMNS = 2**63 - 1
 
 
+def shape_of(data: Any) -> tuple[int, ...]:
+    """The shape of the matrix that `data` is, or () for a row count."""
+    if isinstance(data, tuple) and all(isinstance(size, int | np.integer) for size in data):
+        raise TypeError(
+            f"data must be a matrix or its row count, got the tuple {describe(data)}. Only the "
+            "tensor families take a tuple of row counts."
+        )
+    return tuple(data.shape if hasattr(data, "shape") else np.shape(data))
+
+
 def family_arguments(
     key: Any, m: Any, data: Any, *, max_columns: int = MAX_COLUMNS
 ) -> tuple[Array, tuple[int, int]]:
     """The checked key and shape, for a family that needs only the row count of `data`."""
     key, m = as_key(key), static_int("m", m, maximum=MAX_ROWS)
-    shape = data.shape if hasattr(data, "shape") else np.shape(data)
+    shape = shape_of(data)
     n = static_int("n", shape[0] if shape else data, minimum=0, maximum=max_columns)
     return key, (m, n)
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxsketch._checks import probability, static_float, static_int
+from jaxsketch._products import KhatriRao
 from jaxsketch.sketches.family import Family, rules_of
 from jaxsketch.sketches.rules import RowRules
 from jaxsketch.sketches.srht import mixed_srht
@@ -14,12 +15,21 @@ from jaxsketch.sketches.srht import mixed_srht
 _NOMINAL_ROWS = 2**24
 
 
-def _rules(sketch: Family, d: int) -> RowRules:
-    return rules_of(sketch, jax.ShapeDtypeStruct((_NOMINAL_ROWS, d), jnp.float32), max(2 * d, 64))
+def _rules(sketch: Family, d: int, factors: int) -> RowRules:
+    sizes = [_NOMINAL_ROWS] + [1] * (static_int("factors", factors) - 1)
+    shapes = [jax.ShapeDtypeStruct((n, d), jnp.float32) for n in sizes]
+    data = KhatriRao.tree_unflatten(None, shapes) if factors > 1 else shapes[0]
+    return rules_of(sketch, data, max(2 * d, 64))
 
 
 def linf_rows(
-    d: int, eps: float, delta: float = 0.01, *, sketch: Family = mixed_srht, targets: int = 1
+    d: int,
+    eps: float,
+    delta: float = 0.01,
+    *,
+    sketch: Family = mixed_srht,
+    targets: int = 1,
+    factors: int = 1,
 ) -> int:
     """Rows for ‖x - x*‖∞ ≤ (eps/√d) ‖Ax* - b‖ ‖A†‖ with probability 1 - delta, for any n.
 
@@ -33,6 +43,7 @@ def linf_rows(
         delta: The failure probability.
         sketch: The family. One without an ℓ∞ guarantee raises `ValueError`.
         targets: The number of right-hand sides that must all meet the bound.
+        factors: For a tensor family, the number of factors if it is more than two.
 
     Examples:
         >>> js.linf_rows(256, 0.5, sketch=js.gaussian), js.linf_rows(256, 0.5)
@@ -40,10 +51,18 @@ def linf_rows(
     """
     d, targets = static_int("d", d), static_int("targets", targets)
     eps, delta = static_float("eps", eps), probability("delta", delta)
-    return _rules(sketch, d).linf_rows(d, eps, delta, targets)
+    return _rules(sketch, d, factors).linf_rows(d, eps, delta, targets)
 
 
-def embedding_rows(d: int, eps: float, delta: float = 0.01, *, sketch: Family = mixed_srht) -> int:
+def embedding_rows(
+    d: int,
+    eps: float,
+    delta: float = 0.01,
+    *,
+    sketch: Family = mixed_srht,
+    coherence: float | None = None,
+    factors: int = 1,
+) -> int:
     """Rows for (1 - eps)‖Ax‖ ≤ ‖SAx‖ ≤ (1 + eps)‖Ax‖ for all x, with probability 1 - delta.
 
     Args:
@@ -51,13 +70,20 @@ def embedding_rows(d: int, eps: float, delta: float = 0.01, *, sketch: Family = 
         eps: The distortion of norms (not of squared norms), below 1.
         delta: The failure probability.
         sketch: The family. One without a rule raises `ValueError`.
+        coherence: For `uniform_sampling`, `less_uniform` and `sparsified`, which need it: the
+            largest leverage[i] / (d · probability[i]). That is from 1 to n/d for uniform ones.
+        factors: For a tensor family, the number of factors if it is more than two.
 
     Examples:
         >>> js.embedding_rows(100, 0.5, sketch=js.gaussian)
         703
     """
     d, eps, delta = static_int("d", d), probability("eps", eps), probability("delta", delta)
-    return _rules(sketch, d).embedding_rows(d, eps, delta)
+    rules = _rules(sketch, d, factors)
+    if coherence is not None:
+        # The mean is 1, but a computed maximum may be a rounding error below it.
+        rules = rules.for_coherence(static_float("coherence", coherence, above=0.999))
+    return rules.embedding_rows(d, eps, delta)
 
 
 def paper_rows(n: int, d: int, eps: float, delta: float = 0.01) -> int:

@@ -29,6 +29,16 @@ def gaussian_count(d: int, eps: float, delta: float, targets: int = 1) -> int:
     return d - 1 + bisect.bisect_left(range(limit), True, lo=2, key=enough)
 
 
+def chernoff_count(d: int, eps: float, delta: float, coherence: float = 1.0) -> int:
+    """Rows that embed a subspace by the matrix Chernoff bound, whose lower tail is the weaker one.
+
+    The rows are independent, and none has more than `coherence` times the mean squared norm.
+    """
+    squared = (1 - eps) ** 2
+    rate = 1 - squared + squared * math.log(squared)
+    return math.ceil(coherence * d * math.log(2 * d / delta) / rate)
+
+
 @dataclasses.dataclass(frozen=True)
 class RowRules:
     """The rules of a sketch about which nothing is known. Families override what they can back.
@@ -57,6 +67,14 @@ class RowRules:
     def backs_bound(self, m: int, d: int, delta: float) -> bool:
         """Whether the error bound computed from m rows misses with probability at most delta."""
         return False
+
+    def stage_rows(self, d: int, eps: float, delta: float, targets: int) -> int:
+        """Rows for the ℓ∞ guarantee as an inner stage of a chain, where very many will do."""
+        return self.linf_rows(d, eps, delta, targets)
+
+    def for_coherence(self, coherence: float) -> "RowRules":
+        """The rules for matrices of known coherence. Most families have the same for all."""
+        return self
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,3 +123,34 @@ class CalibratedRules(GaussianRules):
 
     def backs_bound(self, m: int, d: int, delta: float) -> bool:
         return m >= self.fewest_rows(d, delta)
+
+
+@dataclasses.dataclass(frozen=True)
+class SamplingRules(RowRules):
+    """The rules of the sparse-row families.
+
+    Attributes:
+        nonzeros: The number of entries in a row.
+        coherence: A bound on leverage[i] / (d · probability[i]), or `None` if it depends on A.
+    """
+
+    nonzeros: int = 1
+    coherence: float | None = None
+
+    def for_coherence(self, coherence: float) -> RowRules:
+        return dataclasses.replace(self, coherence=self.coherence or coherence)
+
+    def embedding_rows(self, d: int, eps: float, delta: float) -> int:
+        if self.coherence is None:
+            raise ValueError(
+                f"No number of rows makes {self.name} embed every subspace, because it can miss a "
+                "row of high leverage. Pass coherence=, the largest leverage[i] / (d · "
+                "probability[i]), or use js.less."
+            )
+        # Proved for one entry a row. With more, the samples are shared out among fewer rows, which
+        # then behave like Gaussian ones.
+        sampled = chernoff_count(d, eps, delta, self.coherence)
+        if self.nonzeros == 1:
+            return sampled
+        dense = CalibratedRules(self.name).embedding_rows(d, eps, delta)
+        return dense + math.ceil(sampled / self.nonzeros)

@@ -5,6 +5,7 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
+import scipy.special
 from jax import Array
 from jax.experimental.sparse import BCOO
 
@@ -16,7 +17,10 @@ from jaxsketch.kernels.sparse_sign import SparseSignKernel
 from jaxsketch.sketches.base import Sketch, static
 from jaxsketch.sketches.columnwise import ColumnwiseSketch
 from jaxsketch.sketches.family import family_arguments
-from jaxsketch.sketches.rules import RowRules
+from jaxsketch.sketches.rules import CalibratedRules, RowRules
+
+# The share of the distortion that collisions among a few columns may take. Simulation checks it.
+_COLLISION_SHARE = 0.75
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,8 +35,22 @@ class SparseSignRules(RowRules):
     nonzeros: int = 1
 
     def embedding_rows(self, d: int, eps: float, delta: float) -> int:
-        # E‖UᵀSᵀSU - I‖_F² ≤ (d² + d)/m, and Markov's inequality.
-        return math.ceil((d * d + d) / (delta * (2 * eps - eps**2) ** 2))
+        s, tolerance = self.nonzeros, 2 * eps - eps**2
+        # Markov's inequality for E‖UᵀSᵀSU - I‖_F² ≤ (d² + d)/m, for any number of signs.
+        proved = math.ceil((d * d + d) / (delta * tolerance**2))
+        collisions = _COLLISION_SHARE * tolerance * s
+        if collisions <= 1:
+            return proved
+        # On U = [I; 0], two columns that share t rows distort by t/s, and one that shares a row
+        # with each of t² others does too. Both counts are about Poisson, with means ∝ s²/m.
+        pair = scipy.special.gammaincinv(math.ceil(collisions), delta / (2 * d * d))
+        star = scipy.special.gammaincinv(math.ceil(collisions**2), delta / (4 * d)) / d
+        dense = CalibratedRules(self.name).embedding_rows(d, eps, delta)
+        return min(proved, max(dense, math.ceil(s * s / min(pair, star))))
+
+    def stage_rows(self, d: int, eps: float, delta: float, targets: int) -> int:
+        # Chebyshev's inequality for each coefficient, whose variance is about ‖r*‖² ‖A†‖² / m.
+        return math.ceil(d * d * targets / (delta * eps**2)) + self.embedding_rows(d, 0.5, delta)
 
 
 class SparseSign(ColumnwiseSketch):

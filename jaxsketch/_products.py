@@ -1,0 +1,105 @@
+"""Kronecker and Khatri-Rao products that are kept as their factors."""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsketch._linalg import dot
+from jaxsketch._operands import Product
+
+_einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
+
+
+@jax.tree_util.register_pytree_node_class
+class Kronecker(Product):
+    """The Kronecker product A₁ ⊗ A₂ ⊗ …, as `jnp.kron` orders it, without forming it.
+
+    It is a pytree. `tensor_srht` and `tensor_srct` sketch it from its factors alone, so it may have
+    more than 2³¹ rows. Other families form it a few columns at a time. A product of vectors is a
+    vector, and among matrices a vector counts as one column.
+
+    Args:
+        *factors: Two or more matrices or vectors, of any sizes.
+
+    Attributes:
+        factors: The factors, in one floating dtype.
+
+    Examples:
+        >>> A = js.Kronecker(jnp.ones((50_000, 2)), jnp.ones((60_000, 3)))
+        >>> A.shape, (js.tensor_srht(jax.random.key(0), 100, A) @ A).shape
+        ((3000000000, 6), (100, 6))
+    """
+
+    def _width(self) -> int:
+        return math.prod(math.prod(factor.shape[1:]) for factor in self.factors)
+
+    def _multiply(self, x: Array) -> Array:
+        k, factors = x.shape[1], self.factors
+        sizes = [factor.shape[1] for factor in factors]
+        # Shrinking factors go first, so that no intermediate outgrows both x and the result.
+        x = x.reshape(*sizes, k)
+        for axis in sorted(range(len(sizes)), key=lambda i: len(factors[i]) / max(sizes[i], 1)):
+            x = jnp.moveaxis(dot(jnp.moveaxis(x, axis, -1), factors[axis].T), -1, axis)
+        return x.reshape(self.shape[0], k)
+
+    def _multiply_transposed(self, y: Array) -> Array:
+        return self.map(jnp.transpose)._multiply(y)
+
+    def _factor_columns(self, columns: Array) -> list[Array]:
+        indices = jnp.unravel_index(columns, [factor.shape[1] for factor in self.factors])
+        return [factor[:, index] for factor, index in zip(self.factors, indices, strict=True)]
+
+    @staticmethod
+    def _join_rows(left: Array, right: Array) -> Array:
+        return (left[:, :, None] * right[:, None, :]).reshape(
+            len(left), left.shape[1] * right.shape[1]
+        )
+
+
+@jax.tree_util.register_pytree_node_class
+class KhatriRao(Product):
+    """The column-wise Kronecker product, without forming it: column j is A₁[:, j] ⊗ A₂[:, j] ⊗ ….
+
+    It is the design matrix of a step of CP decomposition, and behaves as `Kronecker` does.
+
+    Args:
+        *factors: Two or more matrices with the same number of columns, or vectors.
+
+    Attributes:
+        factors: The factors, in one floating dtype.
+
+    Examples:
+        >>> js.KhatriRao([[1, 2], [3, 4]], [[1, 10]]).todense().tolist()
+        [[1.0, 20.0], [3.0, 40.0]]
+    """
+
+    def _width(self) -> int:
+        widths = [math.prod(factor.shape[1:]) for factor in self.factors]
+        if len(set(widths)) > 1:
+            raise ValueError(
+                f"The factors of a KhatriRao must have the same number of columns, got {widths}. "
+                "For all combinations of columns, use js.Kronecker."
+            )
+        return widths[0]
+
+    def _leading(self) -> Array:
+        return self._expand(self.factors[:-1])
+
+    def _multiply(self, x: Array) -> Array:
+        product = _einsum("ir,jr,rk->ijk", self._leading(), self.factors[-1], x)
+        return product.reshape(self.shape[0], x.shape[1])
+
+    def _multiply_transposed(self, y: Array) -> Array:
+        leading, last = self._leading(), self.factors[-1]
+        y = y.reshape(len(leading), len(last), y.shape[1])
+        return _einsum("ir,jr,ijk->rk", leading, last, y)
+
+    def _factor_columns(self, columns: Array) -> list[Array]:
+        return [factor[:, columns] for factor in self.factors]
+
+    @staticmethod
+    def _join_rows(left: Array, right: Array) -> Array:
+        return left * right

@@ -1,0 +1,114 @@
+"""Sketches that apply a fast transform to whole columns, a few columns at a time."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from jaxsketch._linalg import times
+from jaxsketch.kernels import counter
+from jaxsketch.kernels.dense import DenseKernel
+
+# Positions and their differences are 32-bit integers.
+MAX_LENGTH = 2**30
+
+# Tuning only. A transform holds about four copies of a tile, so a tile is this fraction of the
+# operand, unless that is small anyway.
+_TILE_FRACTION = 1 / 32
+_SMALL_TILE_ENTRIES = 2**18
+# The cost of making an entry, and that of a butterfly, in multiply-adds of a matrix product.
+_ENTRY_COST = 100
+_BUTTERFLY_COST = 10
+
+
+def padded_length(n: int) -> int:
+    """The next power of two."""
+    return 1 << max(n - 1, 0).bit_length()
+
+
+@dataclasses.dataclass(frozen=True)
+class TransformKernel(DenseKernel):
+    """S = T D / √m, for signs D and a real m × length matrix T that has a fast product.
+
+    The state is the packed signs of D, and then whatever defines T. A block of rows that is much
+    shorter than the transform is multiplied by the entries themselves.
+    """
+
+    length: int
+
+    @abc.abstractmethod
+    def transform_entries(self, positions: Array, dtype: DTypeLike, *state: Array) -> Array:
+        """T[:, positions]ᵀ, for 32-bit positions of shape (count, 1)."""
+
+    @abc.abstractmethod
+    def transform(self, dtype: DTypeLike, *state: Array) -> Callable[[Array], Array]:
+        """The product with T, as a linear function of real arrays of shape (length, k)."""
+
+    def entries(self, columns: Array, dtype: DTypeLike, *state: Array) -> Array:
+        signs = counter.signs_at(state[0], columns[:, :1], dtype)
+        return signs * self.transform_entries(columns[:, :1], dtype, *state[1:])
+
+    def forward(self, x: Array, scale: Array | None, start: Array, *state: Array) -> Array:
+        n, real = len(x), jnp.finfo(x.dtype).dtype
+        if self._is_short(n, x.shape[1]):
+            return super().forward(x, scale, start, *state)
+        factors = self._factors(n, start, real, state[0])
+        factors = factors if scale is None else factors * scale[:, None]
+        transform = self.transform(real, *state[1:])
+
+        def apply(tile: Array) -> Array:
+            tile = times(tile, factors)
+            if n < self.length:
+                whole = jnp.zeros((self.length, tile.shape[1]), real)
+                tile = jax.lax.dynamic_update_slice_in_dim(whole, tile, start[0], 0)
+            return transform(tile)
+
+        return _map_tiles(apply, x, self.m, self._tile_width(n, x.shape[1]))
+
+    def transposed(self, y: Array, n: int, start: Array, *state: Array) -> Array:
+        real = jnp.finfo(y.dtype).dtype
+        if self._is_short(n, y.shape[1]):
+            return super().transposed(y, n, start, *state)
+        factors = self._factors(n, start, real, state[0])
+        transform = self.transform(real, *state[1:])
+
+        def apply(tile: Array) -> Array:
+            shape = jax.ShapeDtypeStruct((self.length, tile.shape[1]), real)
+            (whole,) = jax.linear_transpose(transform, shape)(tile)
+            return times(jax.lax.dynamic_slice_in_dim(whole, start[0], n), factors)
+
+        return _map_tiles(apply, y, n, self._tile_width(n, y.shape[1]))
+
+    def _factors(self, n: int, start: Array, dtype: DTypeLike, signs: Array) -> Array:
+        positions = start[0] + jnp.arange(n, dtype=jnp.uint32)[:, None]
+        return counter.signs_at(signs, positions, dtype) * self.m**-0.5
+
+    def _is_short(self, n: int, k: int) -> bool:
+        butterflies = (k + 1) * self.length * self.length.bit_length()
+        cheaper = n * self.m * (k + _ENTRY_COST) < _BUTTERFLY_COST * butterflies
+        return cheaper and 4 * n <= self.length
+
+    def _tile_width(self, n: int, k: int) -> int:
+        entries = max(int(_TILE_FRACTION * n * k), _SMALL_TILE_ENTRIES)
+        return min(max(entries // self.length, 1), k)
+
+
+def _map_tiles(function: Callable[[Array], Array], x: Array, rows: int, width: int) -> Array:
+    """Applies a real linear map with `rows` outputs to `width` columns at a time."""
+    k = x.shape[1]
+
+    def fill(index: Array, result: Array) -> Array:
+        first = jnp.minimum(index * width, k - width)
+        tile = jax.lax.dynamic_slice_in_dim(x, first, width, axis=1)
+        if jnp.iscomplexobj(tile):
+            parts = function(jnp.concatenate([tile.real, tile.imag], axis=1))
+            tile = jax.lax.complex(parts[:, :width], parts[:, width:])
+        else:
+            tile = function(tile)
+        return jax.lax.dynamic_update_slice_in_dim(result, tile, first, 1)
+
+    return jax.lax.fori_loop(0, -(-k // width), fill, jnp.zeros((rows, k), x.dtype))
