@@ -203,6 +203,11 @@ def _from_host(name: str, value: Any) -> Array:
         isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)
     ):
         return jnp.asarray(value)
+    return jnp.asarray(as_host_array(name, value))
+
+
+def as_host_array(name: str, value: Any) -> np.ndarray:
+    """`value` as a floating NumPy array. A float array or a memory map is not copied."""
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries. Drop their rows, or fill them.")
     try:
@@ -215,7 +220,9 @@ def _from_host(name: str, value: Any) -> Array:
         # Convert on the host: without 64-bit mode JAX would wrap large integers.
         if array.dtype.kind in "biu":
             array = array.astype(jnp.result_type(float))
-        return jnp.asarray(array.astype(array.dtype.newbyteorder("="), copy=False))
+        array = array.astype(array.dtype.newbyteorder("="), copy=False)
+        jnp.result_type(array.dtype)  # Raises for a type that JAX lacks.
+        return array
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"{name} must be a rectangular numeric array, got {describe(value)}."

@@ -11,6 +11,17 @@ from jaxsketch.kernels import counter
 from jaxsketch.kernels.columns import ColumnKernel
 
 
+def shift_rows(x: Array, offset: Array, n: int) -> Array:
+    """Rows `offset` to `offset + n` of x, with zeros where it has none. The offset wraps at 2³².
+
+    A dynamic slice would move a range that overhangs, as the padded last shard of an operand does.
+    """
+    if len(x) == n:  # Both are the whole.
+        return x
+    rows = jnp.minimum(offset + jnp.arange(n, dtype=jnp.uint32), len(x))
+    return x.at[rows].get(mode="fill", fill_value=0)
+
+
 class BlockKernel(ColumnKernel):
     """A matrix that is applied a block of columns at a time.
 

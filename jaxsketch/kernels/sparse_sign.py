@@ -16,6 +16,14 @@ from jaxsketch.kernels.primitive import Handler
 _BLOCK_ENTRIES = 2**18
 
 
+def _add_at(total: Array, places: tuple[Array, ...], terms: Array) -> Array:
+    # Many terms are first summed apart, which keeps rounding errors from piling up. XLA would undo
+    # that if it saw the zeros as a constant.
+    if terms.size < 2 * total.size:
+        return total.at[places].add(terms, mode="drop")
+    return total + (0 * total).at[places].add(terms, mode="drop")
+
+
 @dataclasses.dataclass(frozen=True)
 class SparseSignKernel(BlockKernel):
     """Each column has `nonzeros` entries ±1/√nonzeros. Its state is `seeds`, of shape (1, 2)."""
@@ -51,12 +59,51 @@ class SparseSignKernel(BlockKernel):
 
     def add_block(self, total: Array, block: Array, columns: Array, *state: Array) -> Array:
         rows, values = self.entries(columns, jnp.finfo(block.dtype).dtype, *state)
-        terms = times(block[None], values[:, :, None])
-        # A sum of its own for a block that is long beside m keeps rounding errors from piling up.
-        if 8 * self.m < rows.size:
-            return total + jnp.zeros_like(total).at[rows].add(terms, mode="drop")
-        return total.at[rows].add(terms, mode="drop")
+        return _add_at(total, (rows,), times(block[None], values[:, :, None]))
 
     def expand_block(self, y: Array, columns: Array, *state: Array) -> Array:
         rows, values = self.entries(columns, jnp.finfo(y.dtype).dtype, *state)
         return jnp.sum(times(y[rows], values[:, :, None]), axis=0)
+
+
+@dataclasses.dataclass(frozen=True)
+class SparseOperandKernel(BlockKernel):
+    """The sketch of a sparse matrix of some `shape`, flattened, as a linear map of its non-zeros.
+
+    So the operand is one column, with a row for each non-zero. The state is `seeds`, their int32
+    `indices` of shape (count, 2), and the counter of the matrix's first row. Indices out of range
+    are padding. The native twin is in native/sparse_sign_coo.cc.
+    """
+
+    sketch: SparseSignKernel
+    shape: tuple[int, int]
+
+    @property
+    def m(self) -> int:  # type: ignore[override]
+        return self.sketch.m * self.shape[1]
+
+    def handler(self) -> Handler:
+        sizes = {"nonzeros": self.sketch.nonzeros, "n": self.shape[0], "k": self.shape[1]}
+        return "jaxsketch_sparse_sign_coo", sizes
+
+    def block_size(self, k: int) -> int:
+        return self.sketch.block_size(k)
+
+    def add_block(self, total: Array, block: Array, columns: Array, *state: Array) -> Array:
+        places, values = self._entries(columns, block.dtype, *state)
+        total = _add_at(total.reshape(self.sketch.m, -1), places, times(block.T, values))
+        return total.reshape(-1, 1)
+
+    def expand_block(self, y: Array, columns: Array, *state: Array) -> Array:
+        places, values = self._entries(columns, y.dtype, *state)
+        terms = y.reshape(self.sketch.m, -1).at[places].get(mode="fill", fill_value=0)
+        return jnp.sum(times(terms, values), axis=0)[:, None]
+
+    def _entries(
+        self, numbers: Array, dtype: DTypeLike, *state: Array
+    ) -> tuple[tuple[Array, Array], Array]:
+        (seeds, indices, start), (n, k) = state, self.shape
+        sources, targets = indices.at[numbers[:, 0]].get(mode="fill", fill_value=n).T
+        real = jnp.finfo(dtype).dtype
+        rows, values = self.sketch.entries(counter.add(start, sources), real, seeds)
+        return (rows, jnp.where(sources < n, targets, k)[None]), values

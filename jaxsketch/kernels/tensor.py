@@ -12,6 +12,7 @@ from jax import Array
 from jaxsketch._checks import MAX_ROWS, require_memory
 from jaxsketch._linalg import times
 from jaxsketch.kernels import columns, counter
+from jaxsketch.kernels.blocks import shift_rows
 from jaxsketch.kernels.columns import ColumnKernel
 
 # Tuning only: the size of a slab of the operand, and of its partial sketch.
@@ -98,16 +99,13 @@ class TensorKernel(ColumnKernel):
         shape = [mode.size for mode in modes]
 
         def as_tensor(x: Array) -> Array:
-            if len(x) < math.prod(shape):
-                whole = jnp.zeros((math.prod(shape), *x.shape[1:]), x.dtype)
-                x = jax.lax.dynamic_update_slice_in_dim(whole, x, offset, 0)
-            return x.reshape(*shape, *x.shape[1:])
+            return shift_rows(x, -offset, math.prod(shape)).reshape(*shape, *x.shape[1:])
 
         return _contract(modes, as_tensor(x), None if scale is None else as_tensor(scale))
 
     def transposed(self, y: Array, n: int, start: Array, *state: Array) -> Array:
         modes, offset = self._cover((n, y.shape[1]), y.dtype.itemsize, start, state)
-        return jax.lax.dynamic_slice_in_dim(_expand(modes, y).reshape(-1, y.shape[1]), offset, n)
+        return shift_rows(_expand(modes, y).reshape(-1, y.shape[1]), offset, n)
 
     def _cover(
         self, shape: tuple[int, ...], itemsize: int, start: Array, state: tuple[Array, ...]

@@ -11,6 +11,7 @@ from jax.typing import DTypeLike
 
 from jaxsketch._linalg import times
 from jaxsketch.kernels import counter
+from jaxsketch.kernels.blocks import shift_rows
 from jaxsketch.kernels.dense import DenseKernel
 
 # Positions and their differences are 32-bit integers.
@@ -61,11 +62,7 @@ class TransformKernel(DenseKernel):
         transform = self.transform(real, *state[1:])
 
         def apply(tile: Array) -> Array:
-            tile = times(tile, factors)
-            if n < self.length:
-                whole = jnp.zeros((self.length, tile.shape[1]), real)
-                tile = jax.lax.dynamic_update_slice_in_dim(whole, tile, start[0], 0)
-            return transform(tile)
+            return transform(shift_rows(times(tile, factors), -start[0], self.length))
 
         return _map_tiles(apply, x, self.m, self._tile_width(n, x.shape[1]))
 
@@ -79,7 +76,7 @@ class TransformKernel(DenseKernel):
         def apply(tile: Array) -> Array:
             shape = jax.ShapeDtypeStruct((self.length, tile.shape[1]), real)
             (whole,) = jax.linear_transpose(transform, shape)(tile)
-            return times(jax.lax.dynamic_slice_in_dim(whole, start[0], n), factors)
+            return times(shift_rows(whole, start[0], n), factors)
 
         return _map_tiles(apply, y, n, self._tile_width(n, y.shape[1]))
 

@@ -85,7 +85,8 @@ def fjlt(key: Array, m: int, data: Any, /, *, nonzeros: int = 16) -> Sketch:
     rows. Each output then adds `nonzeros` of those, with random signs, which evens out the heavy
     tails of `srht`. It costs O(n log n + m · nonzeros) a column, a few columns at a time.
 
-    A transform needs whole columns, so splitting the rows into blocks or shards saves no work.
+    It cannot be streamed. It does not gather an operand that is sharded by rows, but each shard
+    then costs a whole transform.
 
     Args:
         key: A PRNG key.

@@ -10,10 +10,9 @@ from jax import Array
 from jax.experimental.sparse import BCOO
 
 from jaxsketch._checks import static_int
-from jaxsketch._linalg import times
-from jaxsketch._operands import real_dtype, scale_rows
-from jaxsketch.kernels import counter
-from jaxsketch.kernels.sparse_sign import SparseSignKernel
+from jaxsketch._operands import scale_rows
+from jaxsketch.kernels import columns, counter
+from jaxsketch.kernels.sparse_sign import SparseOperandKernel, SparseSignKernel
 from jaxsketch.sketches.base import Sketch, static
 from jaxsketch.sketches.columnwise import ColumnwiseSketch
 from jaxsketch.sketches.family import family_arguments
@@ -66,13 +65,11 @@ class SparseSign(ColumnwiseSketch):
         return SparseSignRules(name, nonzeros=self.nonzeros)
 
     def _apply_sparse(self, x: BCOO, scale: Array | None, start: Array | None) -> Array:
-        x = scale_rows(x, scale)
-        sources, targets = x.indices.astype(jnp.int32).T
-        columns = counter.add(counter.words(0) if start is None else start, sources)
-        rows, values = self._kernel().entries(columns, real_dtype(x.dtype), self.seeds)
-        terms = times(jnp.where(sources < x.shape[0], x.data, 0)[None], values)
-        total = jnp.zeros((self.shape[0], x.shape[1]), x.dtype)
-        return total.at[rows, targets[None]].add(terms, mode="drop")
+        x, origin = scale_rows(x, scale), counter.words(0)
+        kernel = SparseOperandKernel(self._kernel(), (x.shape[0], x.shape[1]))
+        state = self.seeds, x.indices.astype(jnp.int32), origin if start is None else start
+        flat = columns.apply(kernel, state, x.data[:, None], None, origin)
+        return flat.reshape(self.shape[0], x.shape[1])
 
 
 def count_sketch(key: Array, m: int, data: Any, /) -> Sketch:

@@ -68,7 +68,8 @@ def srct(key: Array, m: int, data: Any, /) -> Sketch:
     small beside that of sampling. It costs O(N log N) a column by FFT, a few columns at a time.
     `mixed_srht` is faster.
 
-    A transform needs whole columns, so splitting the rows into blocks or shards saves no work.
+    It cannot be streamed. It does not gather an operand that is sharded by rows, but each shard
+    then costs a whole transform.
 
     Args:
         key: A PRNG key.

@@ -73,7 +73,8 @@ def srft(key: Array, m: int, data: Any, /) -> Sketch:
     O(n log n) a column by FFT, a few columns at a time. `mixed_srht` is faster and needs a third of
     the rows for the ℓ∞ guarantee.
 
-    A transform needs whole columns, so splitting the rows into blocks or shards saves no work.
+    It cannot be streamed. It does not gather an operand that is sharded by rows, but each shard
+    then costs a whole transform.
 
     Args:
         key: A PRNG key.

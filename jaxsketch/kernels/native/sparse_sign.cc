@@ -1,11 +1,9 @@
 // Products with a sparse sign matrix and its transpose: the twin of sparse_sign.py.
 //
-// The arithmetic is trivial, so the order of memory accesses decides the speed. There are three:
-//   scatter  streams the operand and adds each row to its outputs. Best while those fit in cache.
-//   sorted   visits the operand's rows in the order of their outputs, so each is written once.
-//   packed   does the same on a copy of a narrow panel, which stays in cache while each of its rows
-//            is read several times, and sums in registers.
-// The choice and the order of all sums depend on shapes alone, never on the number of threads.
+// The arithmetic is trivial, so the order of memory accesses decides the speed. Usually the operand
+// is streamed, and each row is added to its outputs, in panels of columns narrow enough for those
+// to stay in the L3 cache. Where that does not pay, the rows are visited in the order of their
+// outputs. The choice and the order of all sums depend on shapes alone, never on the threads.
 #include <cmath>
 
 #include "runtime.h"
@@ -14,23 +12,23 @@
 namespace jaxsketch {
 namespace {
 
-static int64_t tune(const char* name, int64_t value) { const char* s = getenv(name); return s ? atoll(s) : value; }
-
-enum class Order { kScatter, kSorted, kPacked };
-
 // Rows are split into segments with an accumulator each, for threads and to keep sums short. A
 // segment has at least this many times m rows, which bounds that memory.
 constexpr int64_t kRowsPerSegmentRow = 32;
 constexpr int64_t kMaxSegments = 256;
-// The most vectors in a packed panel: their sums must fit in registers.
-constexpr int kMaxPanel = 8;
+// Within a segment, sums of about this many terms are formed apart, which limits rounding errors.
+constexpr int64_t kTermsPerSum = 256;
+// The outputs of one panel, and the shortest run of a row that is still read efficiently.
+constexpr int64_t kPanelBytes = 7 << 20;
+constexpr int64_t kShortestRun = 256;
 // The most entries that are sorted at once.
-constexpr int64_t kMaxEntries = 1 << 21;
+constexpr int64_t kMaxEntries = 1 << 20;
 // How far ahead rows are prefetched.
-#define kAheadBytes tune("S_AHEAD", 4096)
+constexpr int64_t kAheadBytes = 4096;
+constexpr int64_t kMaxRowsAhead = 32;
 
 struct Workspace {
-  Scratch drawn, sorted, ends, panel;
+  Scratch drawn, sorted, ends, sums;
 };
 
 // Some rows and columns of one member of the batch. Both matrices have rows `stride` apart.
@@ -51,7 +49,8 @@ struct Task {
     uint32_t* entries = space.drawn.get<uint32_t>(place(count + kDrawn, 0) + 2 * kDrawn);
     with_isa<T>(isa, [&](auto) JS_LAMBDA {
       for (int64_t i = 0; i < count; i += kDrawn) {
-        draw_columns(seed, start + first + i, m, nonzeros, entries + place(i, 0));
+        draw_columns(seed, start + first + i, [](uint32_t j) JS_LAMBDA { return j; }, m, nonzeros,
+                     entries + place(i, 0));
       }
     });
     return entries;
@@ -68,7 +67,7 @@ struct Task {
   }
 
   int64_t rows_ahead() const {
-    return std::clamp<int64_t>(kAheadBytes / (width * sizeof(T)), 1, 32);
+    return std::clamp<int64_t>(kAheadBytes / (width * sizeof(T)), 1, kMaxRowsAhead);
   }
 };
 
@@ -92,13 +91,15 @@ JS_INLINE void add_row(T* to, const T* from, T factor, int64_t width, const T* n
   S::store(to + last, tail);
 }
 
-// Goes through the rows of `tall` in order, and adds each to its rows of `flat`, or the reverse.
+// Adds each of the rows [begin, end) of `tall` to its rows of `flat`, or the reverse.
 template <bool Transposed, typename T>
-void stream(const Task<T>& task, Workspace& space) {
+void stream(const Task<T>& task, int64_t begin, int64_t end, T* flat, int64_t flat_stride,
+            Workspace& space) {
   constexpr int64_t kRows = 4 * kDrawn;
   const int64_t ahead = ceil_div(task.rows_ahead(), task.nonzeros);
-  for (int64_t first = 0; first < task.n; first += kRows) {
-    const int64_t count = std::min(kRows, task.n - first);
+  const int64_t tall_ahead = (task.rows_ahead() + 1) * task.stride;
+  for (int64_t first = begin; first < end; first += kRows) {
+    const int64_t count = std::min(kRows, end - first);
     const uint32_t* entries = task.draw(first, count, space);
     with_isa<T>(task.row_isa(), [&](auto simd) JS_LAMBDA {
       using S = decltype(simd);
@@ -109,14 +110,40 @@ void stream(const Task<T>& task, Workspace& space) {
         const T factor = p.scale ? p.scale[first + i] * normalisation : normalisation;
         const uint32_t* now = entries + p.place(i, 0);
         const uint32_t* later = entries + p.place(std::min(i + ahead, count - 1), 0);
+        // The processor's own prefetcher falls behind among the accesses to `flat`.
+        for (int64_t c = 0; c < p.width; c += kCacheLine / sizeof(T)) {
+          __builtin_prefetch(row + tall_ahead + c, 0, 2);
+        }
         if (Transposed) std::fill_n(row, p.width, T(0));
         for (int64_t t = 0; t < p.nonzeros * kDrawn; t += kDrawn) {
-          T* other = p.flat + (now[t] >> 1) * p.stride;
+          T* other = flat + (now[t] >> 1) * flat_stride;
           add_row<S>(Transposed ? row : other, Transposed ? other : row,
-                     factor * sign_of<T>(now[t]), p.width, p.flat + (later[t] >> 1) * p.stride);
+                     factor * sign_of<T>(now[t]), p.width, flat + (later[t] >> 1) * flat_stride);
         }
       }
     });
+  }
+}
+
+template <typename T>
+void sketch_streamed(const Task<T>& p, Workspace& space) {
+  if (p.n * p.nonzeros < 4 * p.m) {  // Too few terms to pay for a copy of the outputs.
+    for (int64_t r = 0; r < p.m; ++r) std::fill_n(p.flat + r * p.stride, p.width, T(0));
+    return stream<false>(p, 0, p.n, p.flat, p.stride, space);
+  }
+  // In the result, a panel's rows may be unaligned, or compete for a fraction of the cache's sets.
+  constexpr int64_t kLine = kCacheLine / sizeof(T);
+  const int64_t stride = p.width < kLine ? p.width : ceil_div(p.width, kLine) * kLine;
+  T* sums = space.sums.get<T>(p.m * stride);
+  const int64_t rows = ceil_div(kTermsPerSum * p.m / p.nonzeros, kDrawn) * kDrawn;
+  for (int64_t first = 0; first < p.n; first += rows) {
+    std::fill_n(sums, p.m * stride, T(0));
+    stream<false>(p, first, std::min(first + rows, p.n), sums, stride, space);
+    for (int64_t r = 0; r < p.m; ++r) {
+      const T* __restrict from = sums + r * stride;
+      T* __restrict to = p.flat + r * p.stride;
+      for (int64_t c = 0; c < p.width; ++c) to[c] = first == 0 ? from[c] : to[c] + from[c];
+    }
   }
 }
 
@@ -127,14 +154,11 @@ struct Chunk {
   const uint32_t* ends;
 };
 
-// Room past the last entry, for prefetching.
-constexpr int64_t kSlack = 64;
-
 template <typename T>
 Chunk sort_chunk(const Task<T>& p, int64_t first, int64_t count, Workspace& space) {
   const uint32_t* drawn = p.draw(first, count, space);
   const int64_t total = count * p.nonzeros;
-  uint32_t* __restrict sorted = space.sorted.get<uint32_t>(total + kSlack);
+  uint32_t* __restrict sorted = space.sorted.get<uint32_t>(total + kMaxRowsAhead);
   uint32_t* __restrict ends = space.ends.get<uint32_t>(p.m + 1);
   auto each = [&](auto visit) JS_LAMBDA {
     for (int64_t base = 0; base < count; base += kDrawn) {
@@ -151,7 +175,7 @@ Chunk sort_chunk(const Task<T>& p, int64_t first, int64_t count, Workspace& spac
   each([&](uint32_t i, uint32_t entry) JS_LAMBDA {
     sorted[ends[entry >> 1]++] = i << 1 | (entry & 1);
   });
-  std::fill_n(sorted + total, kSlack, 0);
+  std::fill_n(sorted + total, kMaxRowsAhead, 0);
   return {first, count, sorted, ends};
 }
 
@@ -173,61 +197,12 @@ JS_INLINE void add_sorted(const Task<T> p, const Chunk chunk) {
   }
 }
 
-// The V vectors from `column` on. The last steps back if it would pass the end of the row.
-template <typename S, int V, typename T = typename S::Scalar>
-JS_INLINE void add_panel(const Task<T> p, const Chunk chunk, int64_t column, Workspace& space) {
-  using Vec = typename S::Vec;
-  constexpr int kPerLine = kCacheLine / sizeof(Vec);
-  const int64_t kAhead = tune("S_PA", 8), kGather = tune("S_GA", 8);
-  const int64_t last = std::min((V - 1) * int64_t{S::kLanes}, p.width - S::kLanes - column);
-  auto offset = [last](int v) JS_LAMBDA { return v == V - 1 ? last : v * S::kLanes; };
-
-  Vec* __restrict panel = space.panel.get<Vec>(chunk.count * V);
-  const T normalisation = p.normalisation();
-  const T* from = p.tall + chunk.first * p.stride + column;
-  for (int64_t i = 0; i < chunk.count; ++i, from += p.stride) {
-    const T factor = p.scale ? p.scale[chunk.first + i] * normalisation : normalisation;
-    __builtin_prefetch(from + kAhead * p.stride + last + S::kLanes - 1);
-    JS_UNROLL for (int v = 0; v < V; ++v) {
-      if (v % kPerLine == 0) __builtin_prefetch(from + kAhead * p.stride + offset(v));
-      panel[i * V + v] = S::load(from + offset(v)) * factor;
-    }
-  }
-
-  T* to = p.flat + column;
-  for (int64_t r = 0, e = 0; r < p.m; ++r, to += p.stride) {
-    Vec sums[V] = {};
-    JS_UNROLL for (int v = 0; v < V; v += kPerLine) __builtin_prefetch(to + 4 * p.stride + offset(v));
-    for (const int64_t end = chunk.ends[r]; e < end; ++e) {
-      const Vec* row = panel + int64_t{chunk.entries[e] >> 1} * V;
-      const Vec* next = panel + int64_t{chunk.entries[e + kGather] >> 1} * V;
-      const T sign = sign_of<T>(chunk.entries[e]);
-      JS_UNROLL for (int v = 0; v < V; ++v) {
-        if (v % kPerLine == 0) __builtin_prefetch(next + v);
-        sums[v] += row[v] * sign;
-      }
-    }
-    if (chunk.first > 0) {
-      JS_UNROLL for (int v = 0; v < V; ++v) sums[v] += S::load(to + offset(v));
-    }
-    JS_UNROLL for (int v = 0; v < V; ++v) S::store(to + offset(v), sums[v]);
-  }
-}
-
-template <typename S, int V = kMaxPanel, typename T = typename S::Scalar>
-JS_INLINE void add_panel_of(int64_t vectors, const Task<T>& p, const Chunk& chunk, int64_t column,
-                            Workspace& space) {
-  if (vectors == V) return add_panel<S, V>(p, chunk, column, space);
-  if constexpr (V > 1) add_panel_of<S, V - 1>(vectors, p, chunk, column, space);
-}
-
-template <typename S, typename T = typename S::Scalar>
-JS_INLINE void add_packed(const Task<T>& p, const Chunk& chunk, Workspace& space) {
-  // Even panels, so that the last has a neighbour of its own to overlap.
-  const int64_t vectors = ceil_div(p.width, S::kLanes), panels = ceil_div(vectors, tune("S_V", kMaxPanel));
-  for (int64_t i = 0; i < panels; ++i) {
-    const int64_t begin = vectors * i / panels, end = vectors * (i + 1) / panels;
-    add_panel_of<S>(end - begin, p, chunk, begin * S::kLanes, space);
+template <typename T>
+void sketch_sorted(const Task<T>& p, Workspace& space) {
+  const int64_t size = ceil_div(p.n, ceil_div(p.n * p.nonzeros, kMaxEntries));
+  for (int64_t first = 0; first < p.n; first += size) {
+    const Chunk chunk = sort_chunk(p, first, std::min(size, p.n - first), space);
+    with_isa<T>(p.isa, [&](auto simd) JS_LAMBDA { add_sorted<decltype(simd)>(p, chunk); });
   }
 }
 
@@ -235,28 +210,26 @@ JS_INLINE void add_packed(const Task<T>& p, const Chunk& chunk, Workspace& space
 template <typename T>
 struct Plan {
   static constexpr int64_t kLine = kCacheLine / sizeof(T);
-  Order order;
-  int64_t chunk_rows, threads, segments, groups, tasks;
+  bool sorted;
+  int64_t threads, segments, groups, tasks;
 
   Plan(ffi::ThreadPool& pool, int64_t members, int64_t n, int64_t m, int64_t width,
        int64_t nonzeros) {
     const int64_t row_bytes = width * sizeof(T), flat_bytes = m * row_bytes;
-    order = Order::kScatter;
-    if (nonzeros > 2 && width >= kLine && n * nonzeros >= m) {
-      order = Order::kPacked;
-    } else if (row_bytes >= 512 && flat_bytes > (4 << 20)) {
-      order = Order::kSorted;
-    }
-    order = Order(tune("S_ORDER", int(order)));
-    chunk_rows = order == Order::kSorted ? kMaxEntries : tune("S_ROWS", std::max<int64_t>(2 * m, 1024));
-    chunk_rows = std::max<int64_t>(std::min(chunk_rows, kMaxEntries / nonzeros), 1);
-
+    // In sorted order, the operand is read from memory once for each entry of a column.
+    sorted = row_bytes >= 2 * kShortestRun && (nonzeros == 1 ? flat_bytes > 2 * kPanelBytes
+                                                             : m * kShortestRun > 2 * kPanelBytes);
     const int64_t work = std::max(row_bytes, kCacheLine) * nonzeros;
     const int64_t segment_rows = std::max(kRowsPerSegmentRow * m, kParallelBytes / work);
     segments = std::clamp<int64_t>(n / segment_rows, 1, kMaxSegments);
     segments = int64_t{1} << (ceil_log2(segments + 1) - 1);
+
     threads = thread_count(pool, members * (n * work + flat_bytes));
-    groups = std::clamp<int64_t>(width / (2 * kLine), 1, ceil_div(threads, members * segments));
+    const int64_t busy = ceil_div(threads, members * segments);
+    const int64_t panels = sorted || nonzeros == 1 ? 1 : ceil_div(flat_bytes, kPanelBytes);
+    groups = ceil_div(std::clamp<int64_t>(row_bytes / kShortestRun, 1, panels), busy) * busy;
+    // A group is at least a vector wide, so that its arithmetic is that of the whole row.
+    groups = std::clamp<int64_t>(width / (2 * kLine), 1, groups);
     tasks = members * segments * groups;
   }
 
@@ -264,22 +237,6 @@ struct Plan {
     return group == groups ? width : ceil_div(width, kLine) * group / groups * kLine;
   }
 };
-
-template <typename T>
-void sketch(const Task<T>& task, const Plan<T>& plan, Workspace& space) {
-  if (plan.order == Order::kScatter) {
-    for (int64_t r = 0; r < task.m; ++r) std::fill_n(task.flat + r * task.stride, task.width, T(0));
-    return stream<false>(task, space);
-  }
-  const int64_t size = ceil_div(task.n, ceil_div(task.n, plan.chunk_rows));
-  for (int64_t first = 0; first < task.n; first += size) {
-    const Chunk chunk = sort_chunk(task, first, std::min(size, task.n - first), space);
-    with_isa<T>(task.isa, [&](auto simd) JS_LAMBDA {
-      using S = decltype(simd);
-      plan.order == Order::kSorted ? add_sorted<S>(task, chunk) : add_packed<S>(task, chunk, space);
-    });
-  }
-}
 
 // y = S[:, start:start + n] diag(scale) x, or for the transpose x = S[:, start:start + n]^T y.
 template <bool Transposed>
@@ -320,9 +277,9 @@ ffi::Error sparse_sign(ffi::ThreadPool pool, int64_t isa, int64_t batch_rank, in
                             width,
                             Isa(isa)};
       if constexpr (Transposed) {
-        stream<true>(task, space);
+        stream<true>(task, 0, task.n, task.flat, task.stride, space);
       } else {
-        sketch(task, plan, space);
+        plan.sorted ? sketch_sorted(task, space) : sketch_streamed(task, space);
       }
     };
     parallel_for<Workspace>(pool, plan.threads, plan.tasks, run);

@@ -16,16 +16,18 @@ JS_INLINE T sign_of(uint32_t entry) {
   return kSigns[entry & 1];
 }
 
-// Fills entries[t * kDrawn + i] with entry t of column first + i. There must be room for an even
-// number of entries a column.
-JS_INLINE void draw_columns(const uint32_t* seed, uint64_t first, uint32_t m, int64_t nonzeros,
-                            uint32_t* entries) {
-  const uint32_t low = first, high = first >> 32;
+// Fills entries[t * kDrawn + i] with entry t of column start + offset(i). There must be room for
+// an even number of entries a column.
+template <typename F>
+JS_INLINE void draw_columns(const uint32_t* seed, uint64_t start, const F& offset, uint32_t m,
+                            int64_t nonzeros, uint32_t* entries) {
+  const uint32_t low = start, high = start >> 32;
   for (int64_t t = 0; t < nonzeros; t += 2) {
     const Words key = random_words({seed[0], seed[1]}, t / 2);
     uint32_t* __restrict to = entries + t * kDrawn;
     for (uint32_t i = 0; i < kDrawn; ++i) {
-      const Words words = threefry(key.low, key.high, low + i, high + (low + i < low));
+      const uint32_t column = low + offset(i);
+      const Words words = threefry(key.low, key.high, column, high + (column < low));
       to[i] = words.low;
       to[kDrawn + i] = words.high;
     }
