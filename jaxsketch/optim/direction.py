@@ -169,7 +169,9 @@ class Direction:
         def refresh() -> tuple[Preconditioner, Array, Array]:
             found, fallback = factor()
             matrix = jnp.pad(found.matrix, ((0, shape[0] - len(found.matrix)), (0, 0)))
-            return found._replace(matrix=matrix), fallback, jnp.int32(1)
+            return found._replace(matrix=matrix), fallback, jnp.ones_like(state.uses)
 
         stale = (state.uses == 0) | (state.uses >= jnp.asarray(self.refresh_every, jnp.int32))
-        return jax.lax.cond(stale, refresh, lambda: (kept, jnp.array(False), state.uses + 1))
+        return jax.lax.cond(
+            stale, refresh, lambda: (kept, jnp.zeros_like(state.fallback), state.uses + 1)
+        )

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxsketch._checks import describe
 from jaxsketch._operands import is_sparse
+from jaxsketch.kernels.sharding import vary_alike
 from jaxsketch.optim.curvature import Curvature, Root, require_function, require_room
 from jaxsketch.optim.loss import Batch, Loss, checked, loss_roots, read_batch
 from jaxsketch.optim.parameters import Parameters
@@ -66,7 +67,8 @@ class _PerExampleRoot(_JacobianRoot):
             scale = new.astype(total.dtype)
             return total + S.apply(self._block(part), scale=scale, start=first * self.k)
 
-        return jax.lax.fori_loop(0, blocks, add_block, jnp.zeros((m, d), self.point.dtype))
+        zeros = vary_alike(jnp.zeros((m, d), self.point.dtype), S, self.batch, self.vector)
+        return jax.lax.fori_loop(0, blocks, add_block, zeros)
 
     def formed(self) -> Array:
         require_room(self.rows, self.point)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch._operands import Operand, as_matrix, densify, scale_rows
+from jaxsketch.kernels.sharding import vary_alike
 from jaxsketch.optim.curvature import Curvature, Root, real_operand, require_function, require_room
 from jaxsketch.optim.loss import Loss, checked, loss_roots, read_batch
 from jaxsketch.optim.parameters import Parameters
@@ -39,7 +40,8 @@ class _LinearRoot(Root):
             def add(c: Array, total: Array) -> Array:
                 return total + S.apply(X, scale=scales[c], start=c * n)
 
-            return jax.lax.fori_loop(0, k, add, jnp.zeros((S.shape[0], X.shape[1]), X.dtype))
+            zeros = vary_alike(jnp.zeros((S.shape[0], X.shape[1]), X.dtype), S, X, scales)
+            return jax.lax.fori_loop(0, k, add, zeros)
 
         blocks = jax.lax.map(for_output, self.roots.transpose(2, 1, 0))
         return jnp.moveaxis(blocks, 0, 2).reshape(S.shape[0], -1)

@@ -9,6 +9,7 @@ import optax
 from jax import Array
 
 from jaxsketch._linalg import dot
+from jaxsketch.kernels.sharding import with_automatic_axes
 from jaxsketch.optim import safeguards
 from jaxsketch.optim.curvature import Curvature, require_function
 from jaxsketch.optim.direction import Direction, check_non_negative
@@ -169,6 +170,7 @@ def sketched_newton(
 
 
 def _transformation(direction: Direction, step: _Step) -> optax.GradientTransformationExtraArgs:
+    @with_automatic_axes
     def update(
         updates: Any,
         state: SketchedNewtonState,

@@ -14,6 +14,9 @@ from jax import Array
 
 from jaxsketch._factorization import column_scale, factorize
 from jaxsketch._linalg import binary_scale, dot, largest, norm
+from jaxsketch.kernels.cholesky import inverse_cholesky
+from jaxsketch.kernels.normal import gram
+from jaxsketch.kernels.sharding import vary_alike
 from jaxsketch.optim.state import Preconditioner
 
 # From this many rows a column, taking d for d_eff misjudges the Hessian by at most a seventh,
@@ -23,6 +26,8 @@ _AMPLE_ROWS = 8
 # share of m, or the step would be far too long in the others.
 _MAX_SHARE = 0.5
 _BISECTIONS = 30
+# A preconditioner can bear this relative error from the rounding of the Gram matrix.
+_GRAM_ERROR = 1e-2
 
 
 @functools.partial(jax.jit, static_argnames="debias")
@@ -62,16 +67,15 @@ def _tall(X: Array, damping: Array, debias: bool) -> tuple[Preconditioner, Array
     m, d = X.shape
     kept = 1 - d / m if debias else 1.0
     ridge = kept * damping
-    scale = column_scale(X, ridge)
-    factor, _ = factorize(X * (1 / scale)[None, :], X[:, :0], scale, ridge)
-    W = factor.whitener / scale[:, None]
-    in_range = jnp.arange(d) < factor.rank
+    whitener, rank = _whiten(X, ridge)
+    in_range = jnp.arange(d, dtype=rank.dtype) < rank
+    W = jnp.where(in_range[None, :], whitener, 0)
     # In W's basis XᵀX + ridge is the identity, and the ridge alone is ridge_rootᵀ ridge_root.
     ridge_root = W * jnp.sqrt(ridge)[:, None]
     if not debias:
         share = jnp.zeros((), X.dtype)
     elif m >= _AMPLE_ROWS * d:
-        share = (factor.rank.astype(X.dtype) - jnp.sum(ridge_root**2)) / m
+        share = (rank.astype(X.dtype) - jnp.sum(ridge_root**2)) / m
         W = W * kept**0.5
     else:
         ridge_part, V = _eigh(dot(ridge_root.T, ridge_root) + jnp.diag((~in_range).astype(X.dtype)))
@@ -79,11 +83,30 @@ def _tall(X: Array, damping: Array, debias: bool) -> tuple[Preconditioner, Array
         data, ridges = 1 - ridge_part, ridge_part / kept
         share = _share(data, ridges, m, d / m)
         W = dot(dot(W, V) * jax.lax.rsqrt(data / (1 - share) + ridges)[None, :], V.T)
-    # Where the sketch shows no curvature at all, assume the average of the diagonal.
-    typical = norm(scale * factor.norms) * d**-0.5
-    W = jnp.where(in_range[None, :], W, factor.null / typical)
-    W = jnp.where(factor.finite, W, jnp.nan)
-    return Preconditioner(W.T, jnp.zeros_like(share), 1 - share), factor.rank < d
+    W = jnp.where(in_range[None, :], W, whitener)
+    return Preconditioner(W.T, jnp.zeros_like(share), 1 - share), rank < d
+
+
+def _whiten(X: Array, ridge: Array) -> tuple[Array, Array]:
+    """W and the rank. The first `rank` columns give W Wᵀ = (XᵀX + ridge)⁺, the rest its kernel."""
+    d, info = X.shape[1], jnp.finfo(X.dtype)
+    G = gram(X, None) + jnp.diag(ridge)
+    unit = jax.lax.rsqrt(jnp.diag(G))
+    inverse = inverse_cholesky(G * jnp.outer(unit, unit))
+    no_underflow = jnp.min(jnp.diag(G)) > info.tiny / info.eps**2
+    accurate = no_underflow & (jnp.sum(inverse**2) * info.eps < _GRAM_ERROR)
+
+    def without_squaring(_: object) -> tuple[Array, Array, Array]:
+        scale = column_scale(X, ridge)
+        factor, _ = factorize(X * (1 / scale)[None, :], X[:, :0], scale, ridge)
+        # Where the sketch shows no curvature at all, assume the average of the diagonal.
+        typical = norm(scale * factor.norms) * d**-0.5
+        W = factor.whitener / scale[:, None] + factor.null / typical
+        return vary_alike((jnp.where(factor.finite, W, jnp.nan), factor.rank, jnp.array(True)))
+
+    # A loop of at most one round: unlike a cond, under vmap it runs only if some member needs it.
+    start = vary_alike((inverse.T * unit[:, None], jnp.int32(d), accurate))
+    return jax.lax.while_loop(lambda found: ~found[2], without_squaring, start)[:2]
 
 
 def _woodbury(X: Array, damping: Array, debias: bool) -> tuple[Preconditioner, Array]:
@@ -92,7 +115,7 @@ def _woodbury(X: Array, damping: Array, debias: bool) -> tuple[Preconditioner, A
     root = jnp.sqrt(jnp.max(damping))
     scale = binary_scale(jnp.maximum(largest(X, None), root))
     X, asked = X / scale, (root / scale) ** 2
-    data, U = _eigh(dot(X, X.T))
+    data, U = _eigh(gram(X.T, None))
     # The subtraction loses as many digits as λ lies below the largest eigenvalue.
     floor = float(jnp.finfo(X.dtype).eps) ** 0.75 * data[-1]
     ridge, share = jnp.maximum(asked, floor), jnp.zeros_like(asked)
@@ -103,10 +126,10 @@ def _woodbury(X: Array, damping: Array, debias: bool) -> tuple[Preconditioner, A
     return Preconditioner(W, jax.lax.rsqrt(ridge) / scale, 1 - share), ridge <= floor
 
 
-def _eigh(gram: Array) -> tuple[Array, Array]:
+def _eigh(G: Array) -> tuple[Array, Array]:
     """Of a semidefinite matrix. One that is not finite gives NaN without reaching LAPACK."""
-    finite = jnp.all(jnp.isfinite(gram))
-    values, vectors = jnp.linalg.eigh(jnp.where(finite, gram, 0))
+    finite = jnp.all(jnp.isfinite(G))
+    values, vectors = jnp.linalg.eigh(jnp.where(finite, G, 0))
     return jnp.where(finite, jnp.maximum(values, 0), jnp.nan), vectors
 
 
@@ -137,4 +160,4 @@ def _bisect(too_small: Callable[[Array], Array], low: Array, high: Array) -> Arr
         below = too_small(middle)
         return jnp.where(below, middle, ends[0]), jnp.where(below, ends[1], middle)
 
-    return jax.lax.fori_loop(0, _BISECTIONS, halve, (low, high))[1]
+    return jax.lax.fori_loop(0, _BISECTIONS, halve, vary_alike((low, high), too_small(low)))[1]

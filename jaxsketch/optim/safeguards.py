@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch._linalg import dot, largest, norm
+from jaxsketch.kernels.sharding import vary_alike
 from jaxsketch.optim.parameters import Parameters
 
 # Armijo's constant: a step must gain this share of what the slope promises.
@@ -20,6 +21,7 @@ _NEAR = (0.7, 1.15)
 _GROWTH = (2.0, 4.0)
 # The factor by which the extra damping falls after a full step.
 _RELIEF = 4.0
+_DRASTIC = 1e-3
 
 
 class _Search(NamedTuple):
@@ -70,7 +72,7 @@ def line_search(
         )
 
     start = _Search(first, jnp.zeros_like(first), value, jnp.int32(0), (slope < 0) & (first > 0))
-    return jax.lax.while_loop(lambda search: search.go_on, evaluate, start).length
+    return jax.lax.while_loop(lambda search: search.go_on, evaluate, vary_alike(start)).length
 
 
 def adapt_damping(extra: Array, taken: Array, decrement: Array, direction: Array) -> Array:
@@ -81,9 +83,11 @@ def adapt_damping(extra: Array, taken: Array, decrement: Array, direction: Array
     """
     # A search that failed says only that the step was bad.
     cut = jnp.where(taken > 0, taken, 0.1)
-    rise = (decrement / (cut * norm(direction))) ** 2 / 4
+    # The first form matches the curvature met along the step. After a drastic cut the step lay in
+    # nearly flat directions, and the second gets there in one move instead of many.
+    rise = (decrement / norm(direction)) ** 2 / cut * jnp.maximum(1 - cut, _DRASTIC / cut)
     raised = jnp.minimum(extra + jnp.where(rise > 0, rise, 0), jnp.finfo(extra.dtype).max / 4)
-    return jnp.select([was_cut(taken), taken < 1], [raised, extra], extra / (_RELIEF * taken))
+    return jnp.where(was_cut(taken), raised, extra / (_RELIEF * cut))
 
 
 def was_cut(taken: Array) -> Array:
