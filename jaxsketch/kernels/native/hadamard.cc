@@ -11,13 +11,13 @@
 namespace jaxsketch {
 namespace {
 
-static int64_t tune(const char* name, int64_t value) { const char* s = getenv(name); return s ? atoll(s) : value; }
-// A block has about m rows, which balances its butterflies against the accumulation, up to the
-// size at which one tile still fits in the L2 cache.
-#define kMaxBlockBits tune("T_MAX", 12)
-// The longest run of a row that one task reads. Shorter runs waste memory bandwidth, and longer
-// ones push the block and the accumulator out of the L3 cache.
-#define kPanelBytes tune("T_PANEL", 1024)
+// A panel is as wide as lets its block and accumulator share this much of the L3 cache, but not so
+// narrow that reading a row's part of it wastes memory bandwidth.
+constexpr int64_t kWorkingSetBytes = 3 << 20;
+constexpr int64_t kMinPanelBytes = 256;
+constexpr int64_t kMaxPanelBytes = 1024;
+// Shuffled rows defeat the hardware prefetcher, so rows are requested this far ahead.
+constexpr int64_t kRowsAhead = 2 * kGroup;
 // Rows are split into chunks with an accumulator each. A chunk has at least this many times m
 // rows, which bounds that memory. The split depends on shapes alone, so the sums, and with them
 // the rounding, are the same for any number of threads.
@@ -58,13 +58,13 @@ class Block {
         sum_stride_(p_.m | 1),
         tiles_(space.tiles.get<Vec>(panel.tiles * stride_)),
         sums_(space.sums.get<Vec>(panel.tiles * sum_stride_)),
-        sources_(space.sources.get<T*>(size_ + kGroup)),
+        sources_(space.sources.get<T*>(size_ + kRowsAhead)),
         factors_(space.factors.get<T>(size_)),
         slots_(space.slots.get<int32_t>(p_.m)),
         signs_(space.signs.get<T>(p_.m)),
         spare_(space.spare.get<T>(panel.width)) {
     std::fill_n(spare_, panel.width, T(0));
-    std::fill_n(sources_ + size_, kGroup, spare_);
+    std::fill_n(sources_ + size_, kRowsAhead, spare_);
     for (int64_t i = 0; i < p_.m; ++i) {
       slots_[i] = slot((p_.rows[2 * i] & (size_ - 1)) >> panel.fold_bits);
     }
@@ -147,16 +147,23 @@ class Block {
 
   JS_INLINE void read_wide() {
     const Panel panel = panel_;
-    const int64_t stride = stride_;
+    const int64_t stride = stride_, first_column = panel.column(0);
+    constexpr int kPerLine = kCacheLine / sizeof(Vec);
     for (int64_t row = 0; row < size_; row += kGroup) {
       T* const* sources = sources_ + row;
       const T* factors = factors_ + row;
       Vec* to = tiles_ + slot(row);
-      for (int64_t t = 0; t < panel.tiles; ++t, to += stride) {
+      // The prefetches run along one row after another, the order that memory serves fastest.
+      T* const* ahead = sources + kRowsAhead;
+      for (int64_t t = 0, line = 0; t < panel.tiles; ++t, to += stride) {
+        for (int j = 0; j < kGroup / kPerLine && ahead < sources + kRowsAhead + kGroup; ++j) {
+          __builtin_prefetch(*ahead + first_column + line * kLanes, 0, 2);
+          if ((line += kPerLine) >= panel.tiles) line = 0, ++ahead;
+        }
         const int64_t column = panel.column(t);
         Vec v[kGroup];
         JS_UNROLL for (int j = 0; j < kGroup; ++j) {
-          __builtin_prefetch(sources[kGroup + j] + column, 0, 2);
+          if (j % kPerLine == 0) __builtin_prefetch(to + kGroup + j, 1, 2);
           v[j] = S::load(sources[j] + column) * factors[j];
         }
         butterflies<kGroupBits>(v);
@@ -266,6 +273,13 @@ class Block {
   T* const spare_;
 };
 
+// A block of 2m rows balances its butterflies against the accumulation. From 2^12 rows on, a tile
+// crowds the L2 cache, so the block grows more slowly than m.
+int block_bits(int64_t m) {
+  const int bits = ceil_log2(m);
+  return std::max({std::min(bits + 1, 12), std::min(bits, 13), std::min(bits - 2, 16)});
+}
+
 // The split of one call into tasks: batch member x chunk of blocks x panel of columns.
 template <typename T>
 struct Plan {
@@ -276,14 +290,16 @@ struct Plan {
     constexpr int64_t line = kCacheLine / sizeof(T);
     // Narrow rows share a slot, so a block can have more of them.
     const int fold_bits = std::max(ceil_log2(line) - ceil_log2(width), 0);
-    bits = std::min<int>(ceil_log2(m) + tune("T_OFF", 0), kMaxBlockBits) + std::min(fold_bits, 2);
+    bits = block_bits(m) + std::min(fold_bits, 2);
     bits = std::max(std::min(bits, ceil_log2(n)), kShuffleBits);
     const int64_t chunk_rows = std::max({kRowsPerChunkRow * m, int64_t{4} << bits,
                                          kParallelBytes / (width * int64_t{sizeof(T)})});
     chunks = std::clamp<int64_t>(n / chunk_rows, 1, kMaxChunks);
     chunks = int64_t{1} << (ceil_log2(chunks + 1) - 1);
     threads = thread_count(pool, members * (n + m) * std::max(width, line) * sizeof(T));
-    columns = panel_columns(width, line, kPanelBytes / sizeof(T), ceil_div(threads, members * chunks));
+    const int64_t bytes =
+        std::clamp(kWorkingSetBytes / (m + (int64_t{1} << bits)), kMinPanelBytes, kMaxPanelBytes);
+    columns = panel_columns(width, line, bytes / sizeof(T), ceil_div(threads, members * chunks));
     panels = ceil_div(width, columns);
     tasks = members * chunks * panels;
   }
