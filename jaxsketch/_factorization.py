@@ -60,6 +60,10 @@ class Factorization:
             full, limit / _GAP_AT_FULL_RANK, limit / _GAP_WHEN_TRUNCATED
         )
 
+    def survives_squaring(self) -> Array:
+        """Whether the Gram matrix, with its squared condition number, is still accurate enough."""
+        return self.condition**2 * jnp.finfo(self.scale.dtype).eps < _GRAM_CONTRACTION
+
     def lost_rank_of(self, A: Operand, weights: Array | None) -> Array:
         """Whether the null space found is not one of A. It reads A only if there is one.
 
@@ -91,6 +95,11 @@ def column_scale(X: Array, ridge: Array | None = None) -> Array:
     return binary_scale(size if ridge is None else jnp.maximum(size, jnp.sqrt(ridge)))
 
 
+def gram_pays(m: int, d: int) -> bool:
+    """Whether an m × d matrix is large enough to try the Gram matrix before QR."""
+    return m * d * d >= _GRAM_MIN_WORK and m >= 2 * d
+
+
 def factorize(X: Array, Y: Array, scale: Array, ridge: Array | None) -> tuple[Factorization, Array]:
     """Factorises a matrix, and solves with it.
 
@@ -104,14 +113,13 @@ def factorize(X: Array, Y: Array, scale: Array, ridge: Array | None) -> tuple[Fa
         The factorisation and the scaled solution, of shape (d, r). That is accurate only after
         two steps of iterative refinement.
     """
-    m, d = X.shape
     damping = None if ridge is None else (jnp.sqrt(ridge) / scale).astype(X.dtype)
-    if m * d * d < _GRAM_MIN_WORK or m < 2 * d:
+    if not gram_pays(*X.shape):
         return _by_householder(X, Y, scale, damping)
     factor = _by_gram(X, scale, damping)
     P = factor.whitener
     return jax.lax.cond(
-        factor.condition**2 * jnp.finfo(X.dtype).eps < _GRAM_CONTRACTION,
+        factor.survives_squaring(),
         lambda: (factor, dot(P, dot(adjoint(P), adjoint(dot(adjoint(Y), X))))),
         lambda: _by_householder(X, Y, scale, damping),
     )

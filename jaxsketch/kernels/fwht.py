@@ -11,13 +11,14 @@ import scipy.linalg
 from jax import Array
 from jax.interpreters import ad
 
+from jaxsketch._linalg import dot
 from jaxsketch._operands import as_array, working_dtype
 from jaxsketch.kernels.primitive import bind, kernel_primitive
 
 # The longest transform that the native kernel does in one piece, in cache.
 _CACHE_BITS = 12
 # XLA multiplies by a Hadamard matrix of this size faster than it runs the butterflies.
-_MATRIX_BITS = 5
+_MATRIX_BITS = 4
 
 
 def _split_bits(bits: int, most: int) -> list[int]:
@@ -28,14 +29,14 @@ def _split_bits(bits: int, most: int) -> list[int]:
 def transform_rows(x: Array) -> Array:
     """H x along axis -2 in plain JAX, as products with the small Kronecker factors of H."""
     *outer, n, k = x.shape
-    # Each product transforms the leading bits of the row index and moves them to the end, so all
+    count = math.prod(outer)
+    # Each product transforms the leading bits of the row index, which then move to its end. So all
     # are plain matrix products, and the index is back in order after the last.
-    x = x.reshape(math.prod(outer), n * k)
+    x = x.reshape(count, n, k).swapaxes(0, 1)
     for bits in _split_bits(n.bit_length() - 1, _MATRIX_BITS):
         H = jnp.asarray(scipy.linalg.hadamard(2**bits), x.dtype)
-        x = x.reshape(x.shape[0], 2**bits, -1)
-        x = jnp.einsum("oar,ab->orb", x, H, precision=jax.lax.Precision.HIGHEST)
-    return jnp.swapaxes(x.reshape(*outer, k, n), -1, -2)
+        x = dot(H, x.reshape(2**bits, -1)).reshape(2**bits, -1, count * k).swapaxes(0, 1)
+    return x.reshape(n, count, k).swapaxes(0, 1).reshape(*outer, n, k)
 
 
 _fwht_p = kernel_primitive(

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from jaxsketch._factorization import Factorization, column_scale, factorize
+from jaxsketch._factorization import Factorization, column_scale, factorize, gram_pays
 from jaxsketch._linalg import abs2, adjoint, dot, largest, norm, safe_sqrt, times
 from jaxsketch._operands import densify, scale_rows
 from jaxsketch.solvers.error_bounds import ErrorModel, SketchNoise
@@ -90,6 +90,19 @@ def _refined_solution(
     return factor, x, _ROUNDING * jnp.finfo(X.dtype).eps * sensitivity + length(step)
 
 
+def _leverages(X: Array, P: Array, factor: Factorization) -> Array:
+    """The diagonal of X P Pᴴ Xᴴ."""
+
+    def by_basis() -> Array:
+        return jnp.sum(abs2(dot(X, P)), axis=1)
+
+    if not gram_pays(*X.shape):
+        return by_basis()
+    # The error bound needs this same product, so it is free, but it squares the condition number.
+    shared = jnp.sum((dot(X, dot(P, adjoint(P))) * X.conj()).real, axis=1)
+    return jax.lax.cond(factor.survives_squaring(), lambda: shared, by_basis)
+
+
 @dataclasses.dataclass(frozen=True)
 class DenseFit:
     """The solution of a small problem, with what its error bound and status are made from."""
@@ -130,9 +143,9 @@ def fit_dense(
     residuals = scale_rows(Y - dot(X, x), roots)
     residual_norm, noise = norm(residuals) * unit, None
     if delta is not None:
-        noise = SketchNoise(dot(X, whitener), residuals, unit, delta)
+        noise = SketchNoise(X, _leverages(X, whitener, factor), residuals, unit, delta)
         # A fit looks better on its own sketch: generalised cross-validation corrects for that.
-        residual_norm /= jnp.maximum(1 - jnp.mean(noise.leverages()), 1 / len(X))
+        residual_norm /= jnp.maximum(1 - jnp.mean(noise.leverages), 1 / len(X))
     x = times(times(x, unit), 1 / scale[:, None])
     return DenseFit(x, residual_norm, factor, ErrorModel(whitener, scale, slack * unit, noise))
 

@@ -17,37 +17,36 @@ class SketchNoise:
     """What a sketched problem X x ≈ Y says about its own distance from the full one.
 
     Attributes:
-        basis: X times the whitener, of shape (m, d): orthonormal columns if there is no ridge.
+        X: The sketch with scaled columns, of shape (m, d).
+        leverages: The leverage of each of its rows.
         residuals: Y - X x, of shape (m, r), in units of `unit`.
         unit: A power of two for each right-hand side, so that the residuals can be squared.
         delta: The probability with which the bounds may miss.
     """
 
-    basis: Array
+    X: Array
+    leverages: Array
     residuals: Array
     unit: Array
     delta: float = dataclasses.field(metadata={"static": True})
 
-    def leverages(self) -> Array:
-        """The leverage of each row of the sketch."""
-        return jnp.sum(abs2(self.basis), axis=1)
-
-    def bound(self, whitened: Array) -> Array:
-        """Simultaneous bounds, of shape (k, r), for k directions times the whitener."""
-        (m, d), count = self.basis.shape, len(whitened) * self.residuals.shape[1]
+    def bound(self, solved: Array) -> Array:
+        """Simultaneous bounds, of shape (k, r), given (XᴴX + ridge I)⁺ times k directions."""
+        (m, d), k, r = self.X.shape, solved.shape[1], self.residuals.shape[1]
         if m <= d:
-            return jnp.full((len(whitened), self.residuals.shape[1]), jnp.inf, self.unit.dtype)
-        influence = abs2(dot(whitened, adjoint(self.basis).astype(whitened.dtype)))
+            return jnp.full((k, r), jnp.inf, self.unit.dtype)
+        influence = abs2(dot(self.X.astype(solved.dtype), solved))
         squares = abs2(self.residuals)
-        # A row of leverage one has no residual; the floor keeps its rounding from blowing up.
-        spare = jnp.maximum(1 - self.leverages(), jnp.finfo(squares.dtype).eps ** 0.5)
         # The t form pools the residuals, and is exact for a Gaussian sketch. The sandwich form
         # weighs each by its own row's influence, which catches dependence between the two.
-        weights = jnp.concatenate([squares / spare[:, None] ** 2, jnp.ones_like(spare)[:, None]], 1)
-        sums = dot(influence, weights)
-        pooled = sums[:, -1:] * jnp.sum(squares, axis=0, keepdims=True) / (m - d)
-        quantile = t_quantile(self.delta / max(count, 1), m - d)
-        return quantile * safe_sqrt(jnp.maximum(pooled, sums[:, :-1])) * self.unit[None, :]
+        pooled = jnp.outer(jnp.sum(influence, axis=0), jnp.sum(squares, axis=0)) / (m - d)
+        # A row of leverage one has no residual; the floor keeps its rounding from blowing up.
+        spare = jnp.maximum(1 - self.leverages, jnp.finfo(squares.dtype).eps ** 0.5)
+        squares = squares / spare[:, None] ** 2
+        # As a sum, the common case needs no m × d temporary.
+        sandwich = jnp.sum(influence * squares, 0)[:, None] if r == 1 else dot(influence.T, squares)
+        quantile = t_quantile(self.delta / max(k * r, 1), m - d)
+        return quantile * safe_sqrt(jnp.maximum(pooled, sandwich)) * self.unit[None, :]
 
 
 @jax.tree_util.register_dataclass
@@ -80,5 +79,5 @@ class ErrorModel:
             whitened = dot(times(scaled, 1 / size[:, None]), self.whitener.astype(dtype))
         bound = safe_sqrt(jnp.sum(abs2(whitened), axis=1))[:, None] * self.slack[None, :]
         if self.noise is not None:
-            bound = bound + self.noise.bound(whitened)
+            bound += self.noise.bound(dot(self.whitener.astype(whitened.dtype), adjoint(whitened)))
         return bound * size[:, None]
