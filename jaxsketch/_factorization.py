@@ -15,15 +15,16 @@ from jaxsketch._operands import Operand, absolute_row_sums, multiply
 
 # With unit columns, singular values below this many epsilons of the largest are rounding noise.
 # Sketching and QR err by a few epsilons a column whatever the row count, so it has no factor n.
-_CUTOFF = 10
+_CUTOFF = 16
 # How far above the cutoff the smallest kept singular value must be. A truncated rank needs a clear
 # gap, or it is a slow decay cut at an arbitrary place.
-_GAP_AT_FULL_RANK = 4
-_GAP_WHEN_TRUNCATED = 100
+_GAP_AT_FULL_RANK = 2.5
+_GAP_WHEN_TRUNCATED = 64
 # The Gram matrix is used if each step of refinement then gains at least this factor...
 _GRAM_CONTRACTION = 1e-3
 # ...and only tried from this m d² up: under vmap both branches run, which small problems notice.
 _GRAM_MIN_WORK = 2**24
+_QR_BLOCK_ROWS = 256
 
 
 @jax.tree_util.register_dataclass
@@ -116,7 +117,7 @@ def factorize(X: Array, Y: Array, scale: Array, ridge: Array | None) -> tuple[Fa
     damping = None if ridge is None else (jnp.sqrt(ridge) / scale).astype(X.dtype)
     if not gram_pays(*X.shape):
         return _by_householder(X, Y, scale, damping)
-    factor = _by_gram(X, scale, damping)
+    factor = factorize_gram(dot(adjoint(X), X), scale, damping)
     P = factor.whitener
     return jax.lax.cond(
         factor.survives_squaring(),
@@ -125,37 +126,49 @@ def factorize(X: Array, Y: Array, scale: Array, ridge: Array | None) -> tuple[Fa
     )
 
 
-def _by_gram(X: Array, scale: Array, damping: Array | None) -> Factorization:
-    """By Cholesky, several times faster than QR. The condition is NaN where it breaks down."""
-    d = X.shape[1]
-    gram = dot(adjoint(X), X)
+def factorize_gram(gram: Array, scale: Array, damping: Array | None) -> Factorization:
+    """From XᴴX by Cholesky, several times faster than QR. Trust it if it `survives_squaring`."""
+    d = len(gram)
     if damping is not None:
         gram = gram + jnp.diag(damping**2)
     norms = jnp.sqrt(jnp.diag(gram).real)
     gram = times(gram, 1 / jnp.outer(norms, norms))
-    inverse = solve_triangular(jnp.linalg.cholesky(gram), jnp.eye(d, dtype=X.dtype), lower=True)
+    inverse = solve_triangular(jnp.linalg.cholesky(gram), jnp.eye(d, dtype=gram.dtype), lower=True)
     condition = jnp.sqrt(jnp.linalg.norm(gram, 1) * jnp.sum(abs2(inverse)))
     whitener = times(adjoint(inverse), 1 / norms[:, None])
-    null, probe = jnp.zeros_like(whitener), jnp.zeros(d, X.dtype)
+    null, probe = jnp.zeros_like(whitener), jnp.zeros(d, gram.dtype)
     return Factorization(
         scale, norms, whitener, null, probe, jnp.int32(d), condition, jnp.isfinite(condition)
     )
+
+
+def triangularize(joined: Array, d: int) -> Array:
+    """[R, QᴴY] with at most d rows, where `joined` is [X, Y] and X = QR has d columns.
+
+    A tall matrix is reduced block by block. LAPACK's own sums over many similar entries err by far
+    more than a few epsilons, which would hide a rank deficiency.
+    """
+    rows, width = joined.shape
+    most = max(_QR_BLOCK_ROWS, 8 * d)
+    count = -(-rows // most)
+    size = -(-rows // count)
+    blocks = jnp.pad(joined, ((0, count * size - rows), (0, 0))).reshape(count, size, width)
+    if width <= 2 * d:  # A few right-hand sides ride along, which spares forming Q.
+        tops = jnp.linalg.qr(blocks, mode="r")[:, :d]
+    else:
+        Q, R = jnp.linalg.qr(blocks[..., :d])
+        tops = jnp.concatenate([R, dot(Q.conj().mT, blocks[..., d:])], axis=2)
+    return tops[0] if count == 1 else triangularize(tops.reshape(-1, width), d)
 
 
 def _by_householder(
     X: Array, Y: Array, scale: Array, damping: Array | None
 ) -> tuple[Factorization, Array]:
     """By QR, and an SVD of the triangular factor."""
-    d, r = X.shape[1], Y.shape[1]
-    # A few right-hand sides ride along in the QR, which spares forming Q.
-    ride = r <= d
+    d = X.shape[1]
     if damping is not None:
         X, Y = jnp.concatenate([X, jnp.diag(damping)]), jnp.pad(Y, ((0, d), (0, 0)))
-    if ride:
-        top = jnp.linalg.qr(jnp.concatenate([X, Y], axis=1), mode="r")[:d]
-    else:
-        Q, R = jnp.linalg.qr(X)
-        top = jnp.concatenate([R, dot(adjoint(Q), Y)], axis=1)
+    top = triangularize(jnp.concatenate([X, Y], axis=1), d)
     finite = jnp.all(jnp.isfinite(top))
     # LAPACK's SVD may not return on NaN.
     top = jnp.pad(jnp.where(finite, top, 0), ((0, d - len(top)), (0, 0)))

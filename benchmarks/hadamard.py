@@ -1,0 +1,92 @@
+"""The SRHT against `fht-cpu` and against one read of A, and how it scales."""
+
+import functools
+from collections.abc import Callable
+
+import fht_cpu
+import jax
+import numpy as np
+from harness import compiled, one_read, publish, random_matrix, seconds, table
+
+import jaxsketch as js
+
+KEY = jax.random.key(0)
+SHAPES = [(18, 128, np.float32), (18, 128, np.float64), (17, 512, np.float64)]
+
+
+def ours(A: jax.Array, m: int, family: Callable = js.srht) -> tuple[float, float]:
+    """Seconds to draw and apply a sketch, and to compile that."""
+    call, compiling = compiled(lambda key, A: family(key, m, A) @ A, KEY, A)
+    return seconds(call, 9), compiling
+
+
+def peer(A: np.ndarray, m: int, axis: int, work: np.ndarray) -> np.ndarray:
+    """Signs, transform and selection, in a buffer that is allocated beforehand."""
+    rng, n = np.random.default_rng(0), A.shape[axis]
+    signs = (2 * rng.integers(2, size=n, dtype=np.int8) - 1).astype(A.dtype)
+    np.multiply(A, np.expand_dims(signs, 1 - axis), out=work)
+    return np.take(fht_cpu.fht(work, axis=axis), rng.integers(n, size=m), axis=axis) * m**-0.5
+
+
+def against_peers(bits: int, d: int, dtype: type) -> tuple[dict[str, str], dict[str, str]]:
+    A, host = random_matrix(2**bits, d, dtype)
+    m, flipped, work = 16 * d, np.ascontiguousarray(host.T), np.empty_like(host)
+    time, compiling = ours(A, m)
+    read = one_read(A)
+    by_rows = seconds(functools.partial(peer, host, m, 0, work), 2)
+    by_columns = seconds(functools.partial(peer, flipped, m, 1, work.reshape(d, -1)), 4)
+    name = f"2^{bits} × {d} {dtype.__name__}"
+    main = {
+        "A": name,
+        "`srht`, ms": f"{1e3 * time:.1f}",
+        "Against `fht-cpu` (target 10)": f"{by_rows / time:.1f}×",
+        "Against `fht-cpu` on Aᵀ (target 1.5)": f"{by_columns / time:.1f}×",
+        "Reads of A (at most 5, aim 2)": f"{time / read:.1f}",
+        "Compile, s": f"{compiling:.2f}",
+    }
+    transposed = compiled(lambda key, Y: js.srht(key, m, len(A)).T @ Y, KEY, A[:m])[0]
+    variants = {"`mixed_srht`": ours(A, m, js.mixed_srht)[0], "`S.T @ Y`": seconds(transposed)}
+    for path in js.kernel_info().available:
+        if path in ("avx2", "baseline", "portable"):
+            with js.use_kernels(path):
+                variants[path] = ours(A, m)[0]
+    return main, {"A": name} | {key: f"{value / time:.1f}" for key, value in variants.items()}
+
+
+def other_shape(label: str, n: int, d: int) -> dict[str, str]:
+    A, _ = random_matrix(n, d, np.float32)
+    time, compiling = ours(A, 2048, js.mixed_srht)
+    return {
+        "A, float32": f"{label} × {d}",
+        "ms": f"{1e3 * time:.1f}",
+        "ns an entry": f"{1e9 * time / A.size:.2f}",
+        "Compile, s": f"{compiling:.2f}",
+    }
+
+
+def main() -> None:
+    peers, variants = zip(*(against_peers(*shape) for shape in SHAPES), strict=True)
+    shapes = [
+        ("2^18", 2**18, 128),
+        ("(2^18 + 1)", 2**18 + 1, 128),
+        ("3 · 2^18", 3 * 2**18, 128),
+        ("10 · 2^18", 10 * 2**18, 128),
+        ("2^18", 2**18, 123),
+        ("2^22", 2**22, 3),
+        ("2^22", 2**22, 1),
+    ]
+    publish(
+        "hadamard",
+        "`srht(key, 16 * d, A) @ A` on a row-major A, drawing the sketch included. `fht-cpu` does "
+        "signs, transform and selection on all cores. One read is the faster of XLA's and NumPy's "
+        "`A @ x`. Each time is the best of several runs.",
+        table(peers),
+        "Time relative to `srht` above, for the default family, the transpose and the other paths:",
+        table(variants),
+        "`mixed_srht` with m = 2048 as n grows, and on narrow or odd widths:",
+        table([other_shape(*shape) for shape in shapes]),
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,81 @@
+"""`sketched_lstsq` against the normal equations and SciPy, on large and on small problems."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from harness import compiled, extra_memory, publish, random_matrix, seconds, table
+
+import jaxsketch as js
+
+KEY = jax.random.key(0)
+solve = functools.partial(js.sketched_lstsq, eps=0.5, delta=0.01)
+
+
+def normal_equations(A: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.linalg.solve(A.T @ A, A.T @ b)
+
+
+def problem(n: int, d: int) -> tuple[jax.Array, np.ndarray, np.ndarray]:
+    A, host = random_matrix(n, d)
+    return A, host, host @ np.ones(d) + np.random.default_rng(1).standard_normal(n)
+
+
+def large() -> list[dict[str, str]]:
+    A, host, b = problem(2**20, 256)
+    call, compiling = compiled(solve, KEY, A, jnp.asarray(b))
+    memory, time, fit = extra_memory(call), seconds(call), call()
+    used = np.max(np.abs(fit.x - normal_equations(host, b)) / fit.error_bound)
+    by_gram = seconds(lambda: normal_equations(host, b), 3)
+    by_scipy = seconds(lambda: scipy.linalg.lstsq(host, b), 1)
+    taller = [jax.ShapeDtypeStruct((10 * len(A), *x.shape[1:]), x.dtype) for x in (A, b)]
+    rows = [
+        (f"Time, with m = {fit.m:,}", f"{time:.2f} s", ""),
+        ("Against the normal equations in NumPy", f"{by_gram / time:.1f}×", "2, aim 4"),
+        ("Against `scipy.linalg.lstsq`", f"{by_scipy / time:.0f}×", "20"),
+        ("Memory beyond A", f"{memory / A.nbytes:.1%} of A", "under 15%"),
+        ("Compilation", f"{compiling:.2f} s", "under 2 s"),
+        (
+            "Compilation at ten times the rows",
+            f"{compiled(solve, KEY, *taller)[1]:.2f} s",
+            "the same",
+        ),
+        ("Largest error, as a share of its bound", f"{used:.0%}", "under 100%"),
+    ]
+    return [dict(zip(("Measure", "Result", "Target"), row, strict=True)) for row in rows]
+
+
+def smaller(n: int, d: int) -> dict[str, str]:
+    A, host, b = problem(n, d)
+    on_device, repeats = jnp.asarray(b), 200 if n < 10**4 else 5
+    call, compiling = compiled(solve, KEY, A, on_device)
+    time = seconds(call, repeats)
+    with js.use_kernels("portable"):
+        portable = seconds(compiled(solve, KEY, A, on_device)[0], repeats)
+    direct = seconds(compiled(jnp.linalg.lstsq, A, on_device)[0], repeats)
+    return {
+        "A": f"{n:,} × {d}",
+        "Jitted, ms": f"{1e3 * time:.2f}",
+        "Without `jit`, ms": f"{1e3 * seconds(lambda: solve(KEY, A, on_device), repeats):.2f}",
+        "Portable, ms": f"{1e3 * portable:.2f}",
+        "Against normal equations": f"{seconds(lambda: normal_equations(host, b), repeats) / time:.2f}×",
+        "Against `jnp.linalg.lstsq`": f"{direct / time:.2f}×",
+        "Compile, s": f"{compiling:.2f}",
+    }
+
+
+def main() -> None:
+    publish(
+        "one_pass",
+        "`sketched_lstsq` at 2^20 × 256 in float64, eps 0.5, delta 0.01, with the sketch drawn and "
+        "the error bounds computed inside the timed call. The peers return the exact solution.",
+        table(large()),
+        "The same call on smaller problems. A ratio below 1 is a loss.",
+        table([smaller(1000, 8), smaller(2**14, 16), smaller(2**17, 64)]),
+    )
+
+
+if __name__ == "__main__":
+    main()
