@@ -1,0 +1,57 @@
+"""Tells a rank-deficient A from a sketch that lost a direction, without reading A again.
+
+The in-memory solver multiplies A by a null vector of SA. A stream keeps a few Gaussian
+combinations of its rows instead, independent of S: a null vector of those is one of A, up to
+rounding. They cost as much as the sketch, so they stop once the rows so far have full rank. From
+then on every deficiency is the sketch's fault.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from jaxsketch._factorization import Factorization, column_scale
+from jaxsketch._linalg import largest, norm, times
+from jaxsketch._operands import Operand, absolute_row_sums
+from jaxsketch.kernels import counter
+from jaxsketch.sketches.base import apply_operand
+from jaxsketch.sketches.family import MAX_COLUMNS
+from jaxsketch.sketches.gaussian import gaussian
+
+# Part of the saved format.
+WITNESS_ROWS = 4
+# Full rank is certain if, with unit columns, no singular value is below this many epsilons.
+_CERTAIN = 1000
+
+
+def witnesses(key: Array, A: Operand, scale: Array | None, start: Array, SA: Array) -> Array:
+    """The combinations of one block, whose sketch is SA, of shape (WITNESS_ROWS, d).
+
+    Rows are brought to one size first, so that large ones cannot hide small ones.
+    """
+    columns, eps = largest(SA), jnp.finfo(SA.dtype).eps
+    ratios = jnp.where(columns > 0, jnp.minimum(jnp.max(columns) / columns, eps**-2), 1)
+    sizes = absolute_row_sums(A, ratios)
+    counted = sizes > 0 if scale is None else (sizes > 0) & (scale > 0)
+    seed = jax.random.wrap_key_data(counter.seeds(key, "stream witnesses")[0], impl="threefry2x32")
+    G = gaussian(seed, WITNESS_ROWS, MAX_COLUMNS)
+    return apply_operand(G, A, jnp.where(counted, 1 / sizes, 0), start)
+
+
+def shows_full_rank(SA: Array) -> Array:
+    """Whether the first rows of the sketch have full column rank beyond doubt."""
+    d = SA.shape[1]
+    top = SA[: 4 * d + 16]
+    R = jnp.linalg.qr(times(top, 1 / column_scale(top)), mode="r")
+    inverse = solve_triangular(times(R, 1 / norm(R)), jnp.eye(d, dtype=R.dtype))
+    return norm(inverse, None) < 1 / (_CERTAIN * jnp.finfo(R.dtype).eps)
+
+
+def lost_rank(factor: Factorization, combinations: Array, full_rank: Array) -> Array:
+    """Whether the null space that `factor` found is not one of the streamed matrix."""
+    # A combination that is small by chance is mostly rounding error, so only the larger half count.
+    sizes = absolute_row_sums(combinations, 1 / column_scale(combinations))
+    counted = (sizes >= jnp.sort(sizes)[WITNESS_ROWS // 2]).astype(sizes.dtype)
+    deficient = factor.rank < combinations.shape[1]
+    return deficient & (full_rank | factor.lost_rank_of(combinations, counted))

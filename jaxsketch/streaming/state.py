@@ -1,0 +1,222 @@
+"""The state of a stream, and the empty one."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from jaxsketch._checks import as_key, describe, probability, require_memory, static_int
+from jaxsketch._operands import working_dtype
+from jaxsketch.sketches.base import Sketch
+from jaxsketch.sketches.columnwise import ColumnwiseSketch
+from jaxsketch.sketches.family import MAX_COLUMNS, Family, draw, rules_of
+from jaxsketch.sketches.row_counts import linf_rows
+from jaxsketch.sketches.srht import mixed_srht
+from jaxsketch.solvers.sketched_lstsq import DEFAULT_EPS, _require_tall
+from jaxsketch.streaming import ledger
+from jaxsketch.streaming.rank_check import WITNESS_ROWS
+
+
+class Sums(NamedTuple):
+    """Everything that is a sum over rows."""
+
+    SA: Array
+    Sb: Array
+    witnesses: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Stream:
+    """The sketch of the rows seen so far: a pytree of about 2m(d + r) numbers, whatever n is.
+
+    `init` and `load` make one. Use its properties, and no field that starts with an underscore.
+    """
+
+    _key: Array
+    # None if the limit is so low that the rows themselves are kept.
+    _sketch: Sketch | None
+    _sums: Sums
+    # What rounding took from the sums, so that their error does not grow with the number of blocks.
+    _remainders: Sums
+    _ledger: ledger.Ledger
+    _full_rank: Array
+    _negative: Array
+    _delta: float = dataclasses.field(metadata={"static": True})
+
+    @property
+    def m(self) -> int:
+        """The number of rows in the sketch."""
+        return self._sums.SA.shape[-2]
+
+    @property
+    def max_rows(self) -> int:
+        """The limit on row numbers."""
+        return self.m if self._sketch is None else self._sketch.shape[1]
+
+    @property
+    def rows(self) -> int:
+        """How many rows were added. Not available under `jit`."""
+        return ledger.as_int(self._ledger.count)
+
+    @property
+    def next_row(self) -> int:
+        """One more than the highest row number so far. Not available under `jit`."""
+        return ledger.as_int(self._ledger.end)
+
+    @property
+    def SA(self) -> Array:
+        """The sketch of the weighted rows of A so far, of shape (m, d)."""
+        return self._sums.SA + self._remainders.SA
+
+    @property
+    def Sb(self) -> Array:
+        """The sketch of the weighted rows of b so far, of shape (m,) or (m, r)."""
+        return self._sums.Sb + self._remainders.Sb
+
+    def __repr__(self) -> str:
+        if not isinstance(self._key, jax.Array | np.ndarray) or self._key.ndim != 1:
+            return "Stream(...)"
+        rows = {} if isinstance(self._ledger.count, jax.core.Tracer) else {"rows": self.rows}
+        fields = (f"{name}={value!r}" for name, value in (rows | settings(self)).items())
+        return f"Stream({', '.join(fields)})"
+
+
+def settings(state: Stream) -> dict[str, Any]:
+    """The static arguments of `init` that give this state, with the family by name."""
+    SA, Sb, _ = state._sums
+    return {
+        "max_rows": state.max_rows,
+        "d": SA.shape[1],
+        "m": state.m,
+        "delta": state._delta,
+        "sketch": None if state._sketch is None else state._sketch._rules().name,
+        "targets": Sb.shape[1] if Sb.ndim == 2 else None,
+        "dtype": SA.dtype.name,
+    }
+
+
+def differences(ours: dict[str, Any], theirs: dict[str, Any]) -> str:
+    """The settings that differ, for an error message; empty if none does."""
+    return ", ".join(
+        f"{name} ({value!r} and {theirs[name]!r})"
+        for name, value in ours.items()
+        if value != theirs[name]
+    )
+
+
+def require_stream(state: Any) -> None:
+    """Raises unless `state` is one stream, in a type that JAX will not narrow."""
+    if not isinstance(state, Stream):
+        raise TypeError(
+            f"state must be a Stream, got {describe(state)}. Make one with js.streaming.init."
+        )
+    if state._key.ndim != 1:
+        raise ValueError(
+            f"state is a batch of streams of shape {state._key.shape[:-1]}. Use jax.vmap."
+        )
+    require_precision("The stream", state._sums.SA.dtype)
+
+
+def require_precision(what: str, dtype: np.dtype) -> None:
+    """Raises if JAX would silently round `dtype` to 32 bits."""
+    if jax.dtypes.canonicalize_dtype(dtype) != dtype:
+        raise ValueError(
+            f"{what} is in {dtype}, which needs 64-bit mode. "
+            "Call jax.config.update('jax_enable_x64', True) first."
+        )
+
+
+def accumulate(sums: Sums, remainders: Sums, more: Sums) -> tuple[Sums, Sums]:
+    """Adds `more`, and keeps the exact rounding error of each addition (Knuth's two-sum)."""
+    totals, errors = [], []
+    for a, remainder, b in zip(sums, remainders, more, strict=True):
+        total = a + b
+        kept = total - a
+        totals.append(total)
+        errors.append(remainder + ((a - (total - kept)) + (b - kept)))
+    return Sums(*totals), Sums(*errors)
+
+
+def init(
+    key: Array,
+    max_rows: int,
+    d: int,
+    *,
+    eps: float | None = None,
+    m: int | None = None,
+    delta: float = 0.01,
+    sketch: Family = mixed_srht,
+    targets: int | None = None,
+    dtype: DTypeLike = float,
+) -> Stream:
+    """An empty stream for a least-squares problem with d columns and at most `max_rows` rows.
+
+    Once it has seen more than m rows, `solve` returns what `sketched_lstsq` returns for the same
+    key and options, up to rounding. If `max_rows` is at most m, the rows themselves are kept and
+    the solution is exact.
+
+    Args:
+        key: A PRNG key. Streams that will be merged need the same one.
+        max_rows: A limit on row numbers, below 2⁶³. A generous one costs nothing.
+        d: The number of columns of A.
+        eps: The accuracy, as in `sketched_lstsq`. It is 0.5 if m is not given either.
+        m: The number of rows in the sketch, instead of `eps`.
+        delta: The probability with which any of the error bounds may fail.
+        sketch: A Hadamard, dense independent or sparse-column family, or a partial of one. With
+            `replace=False` a Hadamard sketch depends on `max_rows`, through its padded length.
+        targets: The number of columns of b, or `None` if it is a vector.
+        dtype: The type to accumulate in, and that of the solution. Blocks are converted to it.
+
+    Examples:
+        >>> A = jax.random.normal(jax.random.key(0), (3000, 2))
+        >>> b = A @ jnp.array([1.0, -2.0])
+        >>> state = js.streaming.init(jax.random.key(1), 10**12, 2)
+        >>> state = js.streaming.update(state, A[:2000], b[:2000])
+        >>> state = js.streaming.update(state, A[2000:], b[2000:])
+        >>> state.rows, js.streaming.solve(state).x.round(3).tolist()
+        (3000, [1.0, -2.0])
+    """
+    key, delta, d = as_key(key), probability("delta", delta), static_int("d", d)
+    max_rows = static_int("max_rows", max_rows, maximum=MAX_COLUMNS)
+    columns = () if targets is None else (static_int("targets", targets),)
+    if not jnp.issubdtype(dtype, jnp.inexact):
+        raise TypeError(f"dtype must be a floating or complex type, got {jnp.dtype(dtype)}.")
+    dtype = working_dtype(jax.dtypes.canonicalize_dtype(dtype))
+    _require_streamable(sketch, key, d, dtype)
+    if m is None:
+        eps = DEFAULT_EPS if eps is None else eps
+        m = linf_rows(d, eps, delta, sketch=sketch, targets=sum(columns) or 1)
+    elif eps is not None:
+        raise ValueError(f"Pass eps or m, not both: got eps={eps} and m={m}.")
+    m = min(static_int("m", m), max_rows)
+    size = 2 * m * (d + sum(columns)) * dtype.itemsize
+    require_memory(f"A stream with m={m:,} and d={d:,}", size, "Ask for a larger eps.")
+    S = None
+    if m < max_rows:
+        _require_tall(m, d)
+        S = draw(sketch, key, m, jax.ShapeDtypeStruct((max_rows, d), dtype))  # type: ignore[arg-type]
+
+    def zeros() -> Sums:
+        shapes = (m, d), (m, *columns), (WITNESS_ROWS, d)
+        return Sums(*(jnp.zeros(shape, dtype) for shape in shapes))
+
+    # No two leaves share a buffer, so that a state can be donated.
+    empty, flags = ledger.from_runs([], 0, 0, True), (jnp.array(False), jnp.array(False))
+    return Stream(jnp.array(jax.random.key_data(key)), S, zeros(), zeros(), empty, *flags, delta)
+
+
+def _require_streamable(family: Family, key: Array, d: int, dtype: np.dtype) -> None:
+    m = max(2 * d, 64)
+    data = jax.ShapeDtypeStruct((16 * m, d), dtype)
+    rules = rules_of(family, data, m)
+    S = jax.eval_shape(lambda data: draw(family, key, m, data), data)
+    if not (rules.oblivious and isinstance(S, ColumnwiseSketch)):
+        raise ValueError(
+            f"sketch={rules.name} cannot be streamed, because it needs all the rows or their "
+            "number. Use mixed_srht, srht, gaussian, rademacher, ams, sparse_sign or count_sketch."
+        )

@@ -1,0 +1,146 @@
+"""Adds a block of rows to a stream."""
+
+import dataclasses
+import itertools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsketch._checks import as_key, static_int
+from jaxsketch._linalg import safe_sqrt
+from jaxsketch._operands import densify, real_dtype, scale_rows
+from jaxsketch.kernels import counter
+from jaxsketch.kernels.sharding import vary_alike, with_automatic_axes
+from jaxsketch.sketches.base import apply_operand
+from jaxsketch.streaming import blocks, ledger, rank_check
+from jaxsketch.streaming.blocks import Block
+from jaxsketch.streaming.state import Stream, Sums, accumulate, require_stream
+
+
+def update(state: Stream, A: Any, b: Any, *, start: Any = None, weights: Any = None) -> Stream:
+    """The stream with a block of rows added. Blocks may have any sizes and come in any order.
+
+    A block is copied into pieces whose lengths are powers of two, so uneven blocks share a few
+    compilations. A JAX array that has such a length, or is traced or sharded, is read in place.
+    Besides sketching the block, a call costs O(md): `consume` gathers small blocks for you.
+
+    Args:
+        state: The stream so far.
+        A: Rows of the matrix, of shape (rows, d): dense or sparse.
+        b: The same rows of the right-hand side, of shape (rows,) or (rows, targets).
+        start: The number of the block's first row; by default `state.next_row`. No number may be
+            used twice, or `solve` reports `Status.INVALID_STREAM`, but gaps are fine. It may be
+            traced: an integer, or for 64 bits a uint32 array `[low, high]`.
+        weights: A non-negative weight for each row.
+
+    Examples:
+        >>> state = js.streaming.init(jax.random.key(0), 2**40, 2, m=50)
+        >>> state = js.streaming.update(state, np.ones((10, 2)), np.ones(10), start=2**35)
+        >>> state.rows, state.next_row - 2**35
+        (10, 10)
+    """
+    require_stream(state)
+    block = blocks.checked(state, A, b, weights)
+    start = _first_row(state, start, block.rows)
+    size = min(blocks.piece_rows(state), blocks.padded_length(block.rows))
+    buffers = (blocks.buffer(state, size) for _ in itertools.count())
+    for index, (piece, count) in enumerate(blocks.pieces([block], buffers)):
+        if index and not isinstance(state._sums.SA, jax.core.Tracer):
+            # Or the copies of a long memory map could pile up ahead of the computation.
+            jax.block_until_ready(state._sums)
+        state, start = add_piece(state, piece, count, start)
+    return state
+
+
+def require_room(state: Stream, start: int, rows: int) -> None:
+    """Raises if rows from `start` on would pass the stream's limit."""
+    if start + rows > state.max_rows:
+        raise ValueError(
+            f"Rows {start:,} to {start + rows:,} pass the stream's max_rows={state.max_rows:,}. "
+            "Give init a larger limit: that costs nothing."
+        )
+
+
+def _first_row(state: Stream, start: Any, rows: int) -> Array:
+    start = state._ledger.end if start is None else start
+    is_pair = getattr(start, "shape", ()) == (2,) and start.dtype == np.uint32
+    if not isinstance(start, jax.core.Tracer):
+        start = ledger.as_int(start) if is_pair else static_int("start", start, minimum=0)
+        require_room(state, start, rows)
+        return counter.words(start)
+    if is_pair:
+        return start
+    if start.ndim != 0 or not jnp.issubdtype(start.dtype, jnp.integer):
+        raise TypeError(
+            f"start must be an integer or a uint32 pair, got {start.dtype} of shape {start.shape}."
+        )
+    # A negative number fills the high word, and so is out of range.
+    high = start >> 32 if start.dtype.itemsize == 8 else -(start < 0).astype(start.dtype)
+    return jnp.stack([start, high]).astype(jnp.uint32)
+
+
+def add_piece(state: Stream, piece: Block, count: int, start: Array) -> tuple[Stream, Array]:
+    """Adds a piece with `count` true rows. Also returns the number of the row after them."""
+    # Two programs, so that only the first is compiled for each shape of piece.
+    return _absorb(state, *_sketch(state, piece, start), start, np.uint32(count))
+
+
+@jax.jit
+@with_automatic_axes
+def _sketch(state: Stream, piece: Block, start: Array) -> tuple[Sums, Array]:
+    """The piece's share of the sums, and whether it has a negative weight."""
+    S, (SA, Sb, witnesses) = state._sketch, state._sums
+    A, B = piece.A.astype(SA.dtype), piece.b.astype(SA.dtype)
+    B = B[:, None] if B.ndim == 1 else B
+    scale, negative = None, jnp.array(False)
+    if piece.weights is not None:
+        scale, negative = (
+            safe_sqrt(piece.weights.astype(real_dtype(SA.dtype))),
+            jnp.any(piece.weights < 0),
+        )
+    if S is None:
+        rows = start[0] + jnp.arange(piece.rows, dtype=jnp.uint32)
+        X, Y = (
+            jnp.zeros((state.m, x.shape[1]), x.dtype)
+            .at[rows]
+            .add(densify("A", scale_rows(x, scale)), mode="drop")
+            for x in (A, B)
+        )
+        return Sums(X, Y.reshape(Sb.shape), jnp.zeros_like(witnesses)), negative
+
+    X, Y = apply_operand(S, A, scale, start), apply_operand(S, B, scale, start)
+    frozen = jax.lax.stop_gradient((A, scale, start, X))
+    witnesses = jax.lax.cond(
+        state._full_rank,
+        lambda: vary_alike(jnp.zeros(witnesses.shape, witnesses.dtype), X, state._key),
+        lambda: rank_check.witnesses(as_key(state._key), *frozen),
+    )
+    return Sums(X, Y.reshape(Sb.shape), witnesses), negative
+
+
+@jax.jit
+@with_automatic_axes
+def _absorb(
+    state: Stream, share: Sums, negative: Array, start: Array, count: Array
+) -> tuple[Stream, Array]:
+    sums, remainders = accumulate(state._sums, state._remainders, share)
+    full_rank = state._full_rank
+    if state._sketch is not None:
+        SA = jax.lax.stop_gradient(sums.SA)
+        full_rank = jax.lax.cond(
+            full_rank,
+            lambda: vary_alike(jnp.array(True), SA),
+            lambda: rank_check.shows_full_rank(SA),
+        )
+    state = dataclasses.replace(
+        state,
+        _sums=sums,
+        _remainders=remainders,
+        _ledger=ledger.join([state._ledger, ledger.of_block(start, count, state.max_rows)]),
+        _full_rank=full_rank,
+        _negative=state._negative | negative,
+    )
+    return state, counter.add(start, count)
