@@ -20,7 +20,7 @@ from jaxsketch.kernels.sharding import Split
 # A portable block has about this many entries, so that it is still in cache for its second use...
 _BLOCK_ENTRIES = 2**17
 # ...and at most this many rows, which are summed plainly.
-_BLOCK_ROWS = 2048
+_BLOCK_ROWS = 1024
 # The terms of a sparse column are summed in separate bins of about this many.
 _BIN_TERMS = 128
 # With more right-hand sides, XLA's matrix products are faster than the native kernel.
@@ -34,7 +34,10 @@ def _sum_over_blocks(term: Callable[..., Array], A: Array, *others: Array) -> Ar
 
     def block(start: Any, size: int) -> Array:
         return term(
-            *(jax.lax.dynamic_slice_in_dim(x, start, size) if x.size else None for x in (A, *others))
+            *(
+                jax.lax.dynamic_slice_in_dim(x, start, size) if x.size else None
+                for x in (A, *others)
+            )
         )
 
     def add(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:

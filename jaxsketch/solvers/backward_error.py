@@ -1,0 +1,82 @@
+"""How good an approximate least-squares solution is, from its residual and a preconditioner."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from jaxsketch._linalg import abs2, adjoint, dot, times
+from jaxsketch.solvers.conjugate_gradients import NormalEquations, squared_norms
+
+# The rounding errors allowed for in a bound, in epsilons of each column's norm. Calibrated.
+ROUNDING = 4
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Iterate:
+    """An approximate solution in scaled coordinates, with what one read of A says about it.
+
+    Attributes:
+        x: Shape (d, r).
+        whitened: The descent direction at x, whitened.
+        misfit: The weighted ‖Ax - b‖ of each column.
+        residual: The same with the ridge's share.
+        target: The weighted ‖b‖.
+    """
+
+    x: Array
+    whitened: Array
+    misfit: Array
+    residual: Array
+    target: Array
+
+
+def evaluate(system: NormalEquations, x: Array, B: Array, target: Array) -> Iterate:
+    """Reads A once. `B` is of moderate size, and `target` holds its weighted norms."""
+    descent, squares = system.descent(x, B)
+    residual = jnp.sqrt(squares + system.penalty(x))
+    return Iterate(x, system.whiten(descent), jnp.sqrt(squares), residual, target)
+
+
+def unit_whitener(system: NormalEquations) -> Array:
+    """The whitener of A with unit columns."""
+    return times(system.factor.whitener, system.factor.norms[:, None])
+
+
+def rounding_slack(system: NormalEquations, point: Iterate) -> Array:
+    """How much of ‖A(x - x*)‖ rounding can hide, by first-order perturbation theory."""
+    sensitivity = jnp.sqrt(jnp.sum(abs2(unit_whitener(system)))) * point.residual
+    eps = jnp.finfo(point.x.dtype).eps
+    return ROUNDING * eps * (point.target + system.size(point.x) + sensitivity)
+
+
+def karlson_walden(system: NormalEquations, point: Iterate) -> tuple[Array, Array]:
+    """Estimates the backward error, relative to ‖b‖ and to ‖A‖_F with unit columns.
+
+    The estimate is ‖(AᴴA + shift I)^(-1/2) Aᴴr‖ / size, where size² = ‖b‖² + ‖A‖²‖x‖² and
+    shift = ‖A‖²‖r‖² / size². The preconditioner stands in for AᴴA.
+
+    Returns:
+        The estimate, and its ratio to what an error of one epsilon in x would cause.
+    """
+    d, length = system.A.shape[1], system.size(point.x)
+    columns = jnp.maximum(jnp.sum(system.factor.norms > 0), 1).astype(length.dtype)
+    size = jnp.sqrt(point.target**2 + columns * length**2)
+    size = jnp.where(size == 0, 1, size)
+    shift = columns * (point.residual / size) ** 2
+    P = unit_whitener(system)
+    inverse_gram = dot(adjoint(P), P)
+
+    def damped(column: tuple[Array, Array]) -> Array:
+        shifted = jnp.eye(d, dtype=P.dtype) + times(inverse_gram, column[1])
+        L = jnp.linalg.cholesky(shifted, symmetrize_input=False).astype(point.x.dtype)
+        return squared_norms(solve_triangular(L, column[0], lower=True))
+
+    # Without the shift it is an upper bound, which serves if Cholesky breaks down.
+    squares = jax.lax.map(damped, (point.whitened.T, shift))
+    error = jnp.sqrt(jnp.fmin(squares, squared_norms(point.whitened)))
+    floor = jnp.finfo(P.dtype).eps * length
+    return error / size, jnp.where(error == 0, 0, error * jnp.sqrt(1 + shift) / floor)

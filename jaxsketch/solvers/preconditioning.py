@@ -1,0 +1,178 @@
+"""Chooses and builds the factorisation that preconditions a tall matrix."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsketch._checks import static_int
+from jaxsketch._factorization import Factorization, column_scale, factorize, factorize_gram
+from jaxsketch._linalg import adjoint, dot, times
+from jaxsketch._operands import densify, is_sparse, scale_rows
+from jaxsketch.kernels.normal import gram
+from jaxsketch.sketches.base import Sketch, apply_operand, static
+from jaxsketch.sketches.family import Family, draw, rules_of
+from jaxsketch.sketches.sparse_sign import sparse_sign
+from jaxsketch.solvers.conjugate_gradients import NormalEquations, iterate
+from jaxsketch.solvers.problem import Problem
+
+# A sketch that loses a direction of A is replaced, up to this many draws in all.
+_DRAWS = 3
+# Rows of the default sketch for each column. Each iteration gains a factor √(m/d).
+_FEWEST_ROWS, _MOST_ROWS = 4, 64
+# The default sketch is at most this fraction of a dense A, if it can be.
+_MEMORY_SHARE = 1 / 16
+# Dense matrices with fewer rows than this, in all or for each column, are factorised directly.
+_MIN_ROWS, _MIN_ASPECT = 1024, 16
+# Up to this many real columns, AᴴA costs less than the iterations that a sketch needs.
+_MAX_GRAM_COLUMNS = 384
+# AᴴA is used if eps × condition² is below this. That leaves room for its own rounding errors, so a
+# singular matrix never passes.
+_GRAM_ERROR = 1e-2
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """How to precondition a matrix.
+
+    Attributes:
+        key: For the default sketch.
+        sketches: A batch of sketches from the caller's family, or `None` for the default.
+        m: The rows of a sketch, or n to factorise A itself.
+        gram_first: Whether to sketch only if AᴴA turns out to be too ill-conditioned.
+        guaranteed: Whether the sketch is known not to stretch a norm more than the bounds allow.
+    """
+
+    key: Array
+    sketches: Sketch | None
+    m: int = static()
+    gram_first: bool = static()
+    guaranteed: bool = static()
+
+
+def _default_rows(n: int, d: int) -> int:
+    return min(max(int(n * _MEMORY_SHARE), _FEWEST_ROWS * d), _MOST_ROWS * d + 256)
+
+
+def _too_small_to_sketch(problem: Problem) -> bool:
+    n, d = problem.A.shape
+    if is_sparse(problem.A):
+        return False
+    # Every iteration multiplies by all right-hand sides, and a direct method does so only once.
+    return n < max(_MIN_ROWS, _MIN_ASPECT * d) or problem.B.shape[1] > max(16, d // 4)
+
+
+def make_plan(key: Array, problem: Problem, m: Any, sketch: Family | None) -> Plan:
+    """Follows the caller's `m` and `sketch`, and where they are `None`, the shapes."""
+    A, (n, d) = problem.A, problem.A.shape
+    automatic = m is None and sketch is None
+    m = max(_default_rows(n, d), 32) if m is None else static_int("m", m)
+    if m >= n or (automatic and _too_small_to_sketch(problem)):
+        return Plan(key, None, n, False, True)
+    if m < d:
+        raise ValueError(
+            f"m must be at least the shorter side of A, got m={m} and {d}. Try m={8 * d}."
+        )
+    if sketch is None:
+        columns = d * (2 if jnp.issubdtype(A.dtype, jnp.complexfloating) else 1)
+        gram_first = automatic and not is_sparse(A) and columns <= _MAX_GRAM_COLUMNS
+        return Plan(key, None, m, gram_first, m >= _FEWEST_ROWS * d)
+    A, roots = jax.lax.stop_gradient((A, problem.row_scale))
+    sketches = jax.vmap(lambda key: draw(sketch, key, m, A, roots))(jax.random.split(key, _DRAWS))
+    return Plan(key, sketches, m, False, _embeds(sketch, problem, m))
+
+
+def _embeds(sketch: Family, problem: Problem, m: int) -> bool:
+    d = problem.A.shape[1]
+    if sketch is sparse_sign:
+        return m >= _FEWEST_ROWS * d
+    try:
+        return rules_of(sketch, problem.A, m).embedding_rows(d, 0.99, 0.01) <= m
+    except ValueError:
+        return False
+
+
+class Attempt(NamedTuple):
+    """A candidate preconditioner.
+
+    Attributes:
+        factor: The factorisation.
+        guess: A first solution for the right-hand sides, in scaled coordinates.
+        rejected: Whether the factorisation misses a direction of A.
+        draws: The number of sketches drawn so far.
+    """
+
+    factor: Factorization
+    guess: Array
+    rejected: Array
+    draws: Array
+
+
+def precondition(plan: Plan, problem: Problem) -> Attempt:
+    """Carries out a plan, for a problem without tangents whose b is of moderate size.
+
+    Only the guess depends on b, so `vmap` over right-hand sides factorises once.
+    """
+    if plan.m == problem.A.shape[0]:
+        X, Y = (scale_rows(x, problem.row_scale) for x in (densify("A", problem.matrix), problem.B))
+        return _factorize(problem, X, Y, jnp.int32(0))
+
+    def redraw(draws: Array) -> Attempt:
+        if plan.sketches is None:
+            S = sparse_sign(jax.random.fold_in(plan.key, draws), plan.m, problem.A.shape[0])
+        else:
+            S = jax.tree.map(lambda leaf: leaf[draws], plan.sketches)
+        X, Y = (apply_operand(S, x, problem.row_scale) for x in (problem.matrix, problem.B))
+        if X.dtype != problem.matrix.dtype:
+            raise TypeError("sketch must be a real family when A is real, got a complex one.")
+        return _factorize(problem, X, Y, draws + 1)
+
+    start = _blank_attempt(problem)
+    if plan.gram_first:
+        factor, accurate = _factorize_gram(problem)
+        start = start._replace(factor=factor, rejected=~accurate)
+    return iterate(
+        lambda attempt: attempt.rejected & (attempt.draws < _DRAWS),
+        lambda attempt: redraw(attempt.draws),
+        start,
+        (plan, problem),
+    )
+
+
+def _blank_attempt(problem: Problem) -> Attempt:
+    d, dtype = problem.A.shape[1], problem.matrix.dtype
+    shapes = jax.eval_shape(
+        lambda X: factorize_gram(X, jnp.diag(X).real, None), jax.ShapeDtypeStruct((d, d), dtype)
+    )
+    factor = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    guess = jnp.zeros((d, problem.B.shape[1]), problem.dtype)
+    return Attempt(factor, guess, jnp.array(True), jnp.int32(0))
+
+
+def _factorize(problem: Problem, X: Array, Y: Array, draws: Array) -> Attempt:
+    scale = column_scale(X, problem.ridge)
+    X = times(X, 1 / scale)
+    factor, _ = factorize(X, X[:, :0], scale, problem.ridge)
+    system = NormalEquations(X, None, problem.ridge, factor)
+    guess = system.color(system.whiten(adjoint(dot(adjoint(Y), X.astype(Y.dtype)))))
+    lost = factor.finite & factor.lost_rank_of(problem.matrix, problem.weights)
+    return Attempt(factor, guess, lost, draws)
+
+
+def _factorize_gram(problem: Problem) -> tuple[Factorization, Array]:
+    """The Cholesky factorisation of AᴴWA + ridge I, and whether it is accurate enough to use."""
+    G, ridge, info = (
+        gram(problem.matrix, problem.row_scale),
+        problem.ridge,
+        jnp.finfo(problem.dtype),
+    )
+    scale = column_scale(jnp.sqrt(jnp.diag(G).real)[None], ridge)
+    G = times(times(G, 1 / scale), 1 / scale[:, None])
+    damping = None if ridge is None else (jnp.sqrt(ridge) / scale).astype(G.dtype)
+    factor = factorize_gram(G, scale, damping)
+    # Squares that overflow make the condition NaN, but those that underflow vanish quietly.
+    in_range = jnp.min(scale) ** 2 > problem.A.shape[0] * float(info.tiny / info.eps)
+    return factor, in_range & (factor.condition**2 * info.eps < _GRAM_ERROR)

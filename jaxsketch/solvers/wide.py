@@ -1,0 +1,195 @@
+"""Problems with more columns than rows, through the tall matrix T = (√W A)ᴴ.
+
+With c = √W b, the solution is x = T y for y = (TᴴT + ridge I)⁺ c. So a preconditioner for T serves,
+and nothing of size d × d is formed.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.experimental.sparse import BCOO
+
+from jaxsketch._factorization import Factorization, column_scale
+from jaxsketch._linalg import abs2, adjoint, norm, times
+from jaxsketch._operands import Operand, multiply, scale_rows
+from jaxsketch.kernels.normal import normal_residual, plain_normal_residual
+from jaxsketch.solvers.backward_error import ROUNDING
+from jaxsketch.solvers.conjugate_gradients import (
+    MAX_ITERATIONS,
+    NormalEquations,
+    conjugate_gradients,
+    iterate,
+)
+from jaxsketch.solvers.dense import DenseFit, to_solution
+from jaxsketch.solvers.implicit import (
+    Perturbation,
+    descent,
+    inverse_hessian,
+    null_part,
+    with_tangent,
+)
+from jaxsketch.solvers.preconditioning import Attempt, Plan, precondition
+from jaxsketch.solvers.problem import Problem
+from jaxsketch.solvers.refinement import MAX_CYCLES, STABLE, STRETCH
+from jaxsketch.solvers.solution import Solution
+from jaxsketch.solvers.tall import conclude, out_of_range
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class NormBound:
+    """Bounds on the error along directions, from a bound on ‖x - x*‖ for each right-hand side."""
+
+    radius: Array
+    d: int = dataclasses.field(metadata={"static": True})
+    noise: None = None
+
+    def bound(self, directions: Array | None = None) -> Array:
+        """Bounds of shape (k, r) for the rows of `directions`; by default for each coefficient."""
+        lengths = jnp.ones(self.d) if directions is None else norm(directions, axis=1)
+        return jnp.outer(lengths.astype(self.radius.dtype), self.radius)
+
+
+def _conjugate_transpose(A: Operand) -> Operand:
+    if isinstance(A, BCOO):
+        return BCOO((A.data.conj(), A.indices[:, ::-1]), shape=A.shape[::-1])
+    return adjoint(A)
+
+
+@jax.jit
+def transposed(problem: Problem) -> tuple[Problem, Array]:
+    """A problem that holds T and c, with T divided by a power of two near its size; and that power.
+
+    Its `b` is c, which has a row for each column of T.
+    """
+    A = scale_rows(problem.matrix, problem.row_scale)
+    entries = A.data if isinstance(A, BCOO) else A
+    size = column_scale(entries.reshape(-1, 1), problem.ridge)[0]
+    T = _conjugate_transpose(scale_rows(A, jnp.full(A.shape[0], 1 / size)))
+    ridge = None if problem.ridge is None else problem.ridge / size / size
+    c = scale_rows(problem.B, problem.row_scale).reshape(problem.b.shape)
+    return Problem(T, c, None, ridge), size
+
+
+class _State(NamedTuple):
+    x: Array
+    y: Array
+    residual: Array
+    backward_error: Array
+    done: Array
+    iterations: Array
+    cycles: Array
+
+
+def _refine(system: NormalEquations, C: Array) -> _State:
+    """Corrects x itself by its own residual: forming T y anew would lose backward stability."""
+    factor, T, eps = system.factor, system.A, jnp.finfo(C.dtype).eps
+    inverse = 1 / factor.scale[:, None]
+    inverse_sizes = inverse / jnp.where(factor.norms > 0, factor.norms, 1)[:, None]
+    # What lies outside the range of A is no residual of these equations.
+    C = C - null_part(factor, C)
+
+    def cycle(state: _State) -> _State:
+        whitened = system.whiten(times(state.residual, inverse))
+        goal = eps * jnp.maximum(factor.condition * norm(whitened), norm(state.x) / 4)
+        goal = jnp.where(state.done, jnp.inf, goal)
+        limit = MAX_ITERATIONS - state.iterations
+        correction = conjugate_gradients(system, whitened, lambda _: goal, limit)
+        step = times(correction.step, inverse)
+        x, y = state.x + multiply(T.astype(C.dtype), step), state.y + step
+        residual = C - normal_residual(T, jnp.zeros_like(y), x, None)[0]
+        if system.ridge is not None:
+            residual = residual - times(y, system.ridge)
+        # Rigal and Gaches's backward error, with the rows of A scaled to unit norm.
+        size = len(C) ** 0.5 * norm(x) + norm(times(C, inverse_sizes))
+        excess = norm(times(residual - null_part(factor, residual), inverse_sizes))
+        error = excess / jnp.where(size == 0, 1, size)
+        stalled = (error <= STABLE * eps) & (error > state.backward_error / 2)
+        done = state.done | stalled | ~(excess > 2 * eps * norm(x))
+        iterations = state.iterations + correction.iterations
+        return _State(x, y, residual, error, done, iterations, state.cycles + 1)
+
+    def unfinished(state: _State) -> Array:
+        return (state.cycles < MAX_CYCLES) & ~jnp.all(state.done)
+
+    r, zero = C.shape[1], jnp.int32(0)
+    x, errors = jnp.zeros((T.shape[0], r), C.dtype), jnp.full(r, jnp.inf, factor.scale.dtype)
+    start = _State(x, jnp.zeros_like(C), C, errors, jnp.zeros(r, bool), zero, zero)
+    return iterate(unfinished, cycle, start, (system, C))
+
+
+def _radius(system: NormalEquations, C: Array, state: _State) -> Array:
+    """A bound on ‖x - x*‖: what the residual shows, and what errors in the rows of A can hide."""
+    factor = system.factor
+    sizes = (factor.scale * factor.norms)[:, None]
+    condition = jnp.sqrt(jnp.sum(abs2(times(factor.whitener, factor.norms[:, None]))))
+    pseudoinverse = norm(times(factor.whitener, 1 / factor.scale[:, None]), None)
+    unfitted = norm(times(null_part(factor, C), sizes)) * pseudoinverse * pseudoinverse
+    hidden = condition * norm(state.x) + norm(times(state.y, sizes)) + unfitted
+    hidden += jnp.where(factor.rank < len(C), pseudoinverse * norm(C), 0)
+    shown = norm(system.whiten(times(state.residual, 1 / factor.scale[:, None])))
+    return STRETCH * shown + ROUNDING * jnp.finfo(C.dtype).eps * hidden
+
+
+def _wide_tangent(
+    value: tuple[Array, Array], factor: Factorization, change: Perturbation
+) -> tuple[Array, Array]:
+    (x, y), problem = value, change.problem
+
+    def times_matrix(problem: Problem, y: Array) -> Array:
+        return multiply(problem.A.astype(y.dtype), y)
+
+    imbalance = change.of(lambda problem: problem.b + descent(problem, y, None)[0])
+    if change.moves_matrix:
+        # The range of A turns towards the part of c that it misses, which is zero at full rank.
+        missed = null_part(factor, problem.b)
+        turn = change.of(lambda problem: descent(problem, missed, None)[0])
+        imbalance = imbalance - inverse_hessian(problem, factor, turn)
+    dy = inverse_hessian(problem, factor, imbalance)
+    return change.of(lambda problem: times_matrix(problem, y)) + times_matrix(problem, dy), dy
+
+
+def solve_wide(plan: Plan, problem: Problem, atol: Array | None) -> Solution:
+    """Solves a problem with fewer rows than columns. `plan` is for its `transposed`."""
+    dual, size = transposed(problem)
+    nothing = jnp.zeros((dual.A.shape[0], 0), dual.dtype)
+    attempt = precondition(plan, jax.lax.stop_gradient(dataclasses.replace(dual, b=nothing)))
+    solution = solve_transposed(plan, attempt, dual, size, problem.has_negative_weight(), atol)
+    if problem.ridge is None:
+        return solution
+    rank = jnp.where(problem.ridge > 0, problem.A.shape[1], solution.rank)
+    return dataclasses.replace(solution, rank=rank)
+
+
+def solve_transposed(
+    plan: Plan, attempt: Attempt, dual: Problem, size: Array, negative: Array, atol: Array | None
+) -> Solution:
+    """Solves the problem whose `transposed` is `(dual, size)`, given a preconditioner for it."""
+    vector, unit = dual.b.ndim == 1, column_scale(dual.B)
+    dual = dataclasses.replace(dual, b=times(dual.B, 1 / unit))
+    frozen, factor, (d, n) = jax.lax.stop_gradient(dual), attempt.factor, dual.A.shape
+    system = NormalEquations(frozen.matrix, None, frozen.ridge, factor)
+    state = _refine(system, frozen.b)
+
+    x, y = with_tangent(_wide_tangent, (state.x, state.y), factor, dual)
+    fitted = plain_normal_residual(dual.A, jnp.zeros_like(y), x, None)[0]
+    errors = NormBound(_radius(system, frozen.b, state) * (unit / size), d)
+    solution = to_solution(
+        DenseFit(times(x, unit / size), norm(dual.b - fitted) * unit, factor, errors),  # type: ignore[arg-type]
+        vector=vector,
+        negative=negative,
+        lost=attempt.rejected,
+        m=plan.m if plan.m < d else n,
+        guaranteed=plan.guaranteed,
+    )
+    return conclude(
+        solution,
+        state.iterations,
+        state.backward_error,
+        atol,
+        stable=jnp.all(state.backward_error <= STABLE * jnp.finfo(x.dtype).eps),
+        unresolved=out_of_range(factor),
+    )
