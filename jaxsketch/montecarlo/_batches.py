@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -77,69 +77,118 @@ def _fitting_batch(jaxpr: Any) -> int:
 
 
 def run(
-    key: Any, fn: Callable[[Array], Any], schedule: Schedule, *, first: Any = 0, total: bool = False
+    key: Any,
+    fn: Callable[[Array], Any],
+    schedule: Schedule,
+    *,
+    first: Any = 0,
+    tally: Callable[..., Any] | None = None,
+    extra: tuple[Array, ...] = (),
 ) -> Any:
-    """The results of the trials numbered from `first`: stacked or, with `total`, summed."""
+    """The stacked results of the trials numbered from `first`.
+
+    With `tally`, only the sum of `tally(result, *extra)` is kept. It is a static argument.
+    """
     key = as_key(key)
     if jax.random.key_impl(key) != "threefry2x32":
         # What the other generators draw under vmap depends on the whole batch.
         key = jax.random.wrap_key_data(counter.seeds(key, "trials")[0], impl="threefry2x32")
-    # Tracing first turns the arrays that fn closes over into arguments, so they are not compiled
-    # into the program. JAX caches the trace, so the same fn finds the same program again.
-    closed, shapes = jax.make_jaxpr(fn, return_shape=True)(key)
-    if not total:
+    operands = (key, jnp.uint32(first), extra)
+    if schedule.mesh is not None:
+        return _run_on_mesh(hashable(fn), tally, schedule, *operands)
+    trial, constants = _trace(fn, tally, schedule, key)
+    return _run_share(trial, schedule, constants, *operands)
+
+
+class _Trial(NamedTuple):
+    """The static part of a trial."""
+
+    jaxpr: Any
+    structure: Any
+    tally: Callable[..., Any] | None
+
+
+def _trace(fn: Any, tally: Any, schedule: Schedule, key: Array) -> tuple[_Trial, list[Any]]:
+    """Splits `fn` from the arrays it closes over, so that they are not compiled into the program.
+
+    JAX caches the trace, so the same `fn` finds the same program again.
+    """
+    closed, shapes = jax.make_jaxpr(hashable(fn), return_shape=True)(key)
+    if tally is None:
         size = schedule.num_trials * sum(map(_size, closed.out_avals))
         remedy = "Run fewer trials, or return less from each."
         require_memory(f"The output of {schedule.num_trials:,} trials", size, remedy)
-    results = _run(closed.jaxpr, schedule, total, key, jnp.uint32(first), list(closed.consts))
-    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+    return _Trial(closed.jaxpr, jax.tree.structure(shapes), tally), list(closed.consts)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _run(
-    jaxpr: Any, schedule: Schedule, total: bool, key: Array, first: Array, constants: list[Array]
-) -> list[Array]:
-    count, mesh = schedule.num_trials, schedule.mesh
-    share = -(-count // (1 if mesh is None else mesh.size))
-    steps = -(-share // (schedule.batch_size or _fitting_batch(jaxpr)))
-    size = -(-share // steps)
+def _run_on_mesh(fn: Any, tally: Any, schedule: Schedule, *operands: Any) -> Any:
+    def on_device(key: Array, first: Array, extra: Any) -> Any:
+        # A trace is valid only for the mesh axes under which it was made.
+        trial, constants = _trace(fn, tally, schedule, key)
+        return _run_share(trial, schedule, constants, key, first, extra)
 
-    def on_device(key: Array, first: Array, constants: list[Array]) -> list[Array]:
-        def trial(index: Array) -> list[Array]:
-            # Padding repeats the last trial, so fn sees no key that was not asked for.
-            trial_key = jax.random.fold_in(key, first + jnp.minimum(index, count - 1))
-            results = jax.core.eval_jaxpr(jaxpr, constants, trial_key)
-            return [jnp.where(index < count, x, 0) for x in results] if total else results
-
-        def batch(step: Array) -> list[Array]:
-            return jax.vmap(trial)(step * size + jnp.arange(size, dtype=jnp.uint32))
-
-        numbers = jnp.arange(steps, dtype=jnp.uint32)
-        if mesh is not None:
-            numbers += jax.lax.axis_index(mesh.axis_names).astype(jnp.uint32) * steps
-        if total:
-            sums = _sum_over(batch, numbers, [v.aval for v in jaxpr.outvars])
-            return sums if mesh is None else jax.lax.psum(sums, mesh.axis_names)
-        results = jax.lax.map(batch, numbers)
-        if mesh is not None:
-            results = jax.lax.all_gather(results, mesh.axis_names, tiled=True)
-        return [x.reshape(len(x) * size, *x.shape[2:])[:count] for x in results]
-
-    if mesh is None:
-        return on_device(key, first, constants)
     # Unchecked, so that fn needs no annotations of what varies from device to device.
     whole = PartitionSpec()
-    spread = jax.shard_map(on_device, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
-    return spread(key, first, constants)
+    return jax.shard_map(
+        on_device, mesh=schedule.mesh, in_specs=whole, out_specs=whole, check_vma=False
+    )(*operands)
 
 
-def _sum_over(
-    batch: Callable[[Array], list[Array]], numbers: Array, avals: list[Any]
-) -> list[Array]:
-    def add(sums: list[Array], step: Array) -> tuple[list[Array], None]:
-        return [s + x.sum(0, dtype=s.dtype) for s, x in zip(sums, batch(step), strict=True)], None
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _run_share(
+    trial: _Trial, schedule: Schedule, constants: Any, key: Array, first: Array, extra: Any
+) -> Any:
+    """Runs one device's share of the trials, and returns the results of all."""
+    count, mesh = schedule.num_trials, schedule.mesh
+    share = -(-count // (1 if mesh is None else mesh.size))
+    steps = -(-share // (schedule.batch_size or _fitting_batch(trial.jaxpr)))
+    size = -(-share // steps)
 
-    return jax.lax.scan(add, [jnp.zeros(aval.shape, aval.dtype) for aval in avals], numbers)[0]
+    def one(index: Array) -> Any:
+        # Padding repeats the last trial, so fn sees no key that was not asked for.
+        trial_key = jax.random.fold_in(key, first + jnp.minimum(index, count - 1))
+        leaves = jax.core.eval_jaxpr(trial.jaxpr, constants, trial_key)
+        result = jax.tree.unflatten(trial.structure, leaves)
+        if trial.tally is None:
+            return result
+        return jax.tree.map(lambda x: jnp.where(index < count, x, 0), trial.tally(result, *extra))
+
+    def batch(step: Array) -> Any:
+        return jax.vmap(one)(step * size + jnp.arange(size, dtype=jnp.uint32))
+
+    numbers = jnp.arange(steps, dtype=jnp.uint32)
+    if mesh is not None:
+        numbers += jax.lax.axis_index(mesh.axis_names).astype(jnp.uint32) * steps
+    if trial.tally is not None:
+        sums = _sum_over(batch, numbers)
+        return sums if mesh is None else jax.lax.psum(sums, mesh.axis_names)
+    results = jax.lax.map(batch, numbers)
+    if mesh is not None:
+        results = jax.lax.all_gather(results, mesh.axis_names, tiled=True)
+    return jax.tree.map(lambda x: x.reshape(len(x) * size, *x.shape[2:])[:count], results)
+
+
+def _sum_over(batch: Callable[[Array], Any], numbers: Array) -> Any:
+    def add(sums: Any, step: Array) -> tuple[Any, None]:
+        return jax.tree.map(lambda s, x: s + x.sum(0, dtype=s.dtype), sums, batch(step)), None
+
+    shapes = jax.eval_shape(batch, numbers[0])
+    zeros = jax.tree.map(lambda x: jnp.zeros(x.shape[1:], x.dtype), shapes)
+    return jax.lax.scan(add, zeros, numbers)[0]
+
+
+def hashable(function: Any) -> Callable[..., Any]:
+    """A function or a family in a form that can be a static argument."""
+    try:
+        hash(function)
+    except TypeError:
+        if not callable(function):
+            raise TypeError(
+                f"sketch must be a family such as js.srht, got {describe(function)}."
+            ) from None
+        return functools.partial(function)
+    return function
 
 
 def require_function(name: str, value: Any) -> None:
