@@ -10,6 +10,10 @@ from jaxsketch._linalg import abs2, adjoint, binary_scale, dot, largest, safe_sq
 from jaxsketch._operands import working_dtype
 from jaxsketch.sketches.rules import t_quantile
 
+# With orthogonal columns the union bound is tight, so without a margin the rate of misses sits at
+# delta itself, and the slightly heavier tails of a structured sketch could take it over.
+_MARGIN = 1.02
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -45,7 +49,7 @@ class SketchNoise:
         squares = squares / spare[:, None] ** 2
         # As a sum, the common case needs no m × d temporary.
         sandwich = jnp.sum(influence * squares, 0)[:, None] if r == 1 else dot(influence.T, squares)
-        quantile = t_quantile(self.delta / max(k * r, 1), m - d)
+        quantile = _MARGIN * t_quantile(self.delta / max(k * r, 1), m - d)
         return quantile * safe_sqrt(jnp.maximum(pooled, sandwich)) * self.unit[None, :]
 
 
