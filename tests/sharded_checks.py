@@ -7,11 +7,14 @@ import re
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
+import scipy.linalg
 from jax.sharding import AxisType, NamedSharding
 from support import KEY, assert_close, normal
 
 import jaxsketch as js
+from jaxsketch.kernels.sharding import vary_alike
 
 P = jax.P
 # No shard's length is a power of two, and shards end inside the kernels' blocks.
@@ -205,3 +208,157 @@ def test_a_sharded_program_exports_on_the_portable_path(kind):
     with js.use_kernels("portable"):
         exported = jax.export.export(jax.jit(lambda A: S @ A))(sharded)
     assert_close(exported.call(sharded), dense @ A)
+
+
+@functools.cache
+def on_one_device(function):
+    return jax.jit(function)(A, B)
+
+
+def fit_and_gradient(solver):
+    def function(A, b):
+        def total(A):
+            fit = solver(A, b)
+            return jnp.sum(fit.x), (fit.x, fit.error_bound, fit.ok)
+
+        gradient, (x, bound, ok) = jax.grad(total, has_aux=True)(A)
+        return ok, x, bound, gradient
+
+    return function
+
+
+def newton_step(A, b):
+    def objective(w, inputs, targets):
+        return optax.sigmoid_binary_cross_entropy(inputs @ w, targets).mean() + w @ w / 200
+
+    curvature = js.linear_curvature(optax.sigmoid_binary_cross_entropy)
+    optimizer, w, y = (
+        js.sketched_newton(KEY, curvature, m=M, damping=0.01),
+        jnp.ones(D) / 9,
+        (b > 0) * 1.0,
+    )
+    w = vary_alike(w, A)
+    value, grad = jax.value_and_grad(objective)(w, A, y)
+    keywords = {"value": value, "grad": grad, "value_fn": objective, "inputs": A, "targets": y}
+    step = optimizer.update(grad, optimizer.init(w), w, **keywords)[0]
+    return objective(w + step, A, y) < value, step
+
+
+SOLVERS = {
+    "sketched_lstsq": fit_and_gradient(lambda A, b: js.sketched_lstsq(KEY, A, b, m=M)),
+    "lstsq": fit_and_gradient(lambda A, b: js.lstsq(KEY, A, b, m=M)),
+    "newton": newton_step,
+}
+
+
+def assert_as_on_one_device(name, actual):
+    assert np.all(actual[0])
+    for ours, theirs in zip(actual[1:], on_one_device(SOLVERS[name])[1:], strict=True):
+        # The bound of an exact solve is all rounding error, which sharding changes.
+        if not (name == "lstsq" and np.max(np.abs(theirs)) < 1e-10):
+            assert_close(ours, theirs, epsilons=5000)
+
+
+@both_axis_types
+@pytest.mark.parametrize("name", SOLVERS)
+def test_solvers_on_sharded_rows(name, kind):
+    mesh = line(kind)
+    with jax.set_mesh(mesh):
+        actual, text = run(SOLVERS[name], put(mesh, A, "x"), put(mesh, B, "x"))
+    assert f"[{N},{D}]" not in text
+    assert {kind for kind, _ in collectives(text)} == {"all-reduce"}
+    assert_as_on_one_device(name, actual)
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+def test_solvers_on_sharded_columns(name):
+    mesh = grid(EXPLICIT, EXPLICIT) if name != "newton" else grid(AUTO, AUTO)
+    actual, text = run(SOLVERS[name], put(mesh, A, "x", "y"), put(mesh, B, "x"), most=N * D // 4)
+    assert f"[{N},{D}]" not in text
+    assert_as_on_one_device(name, actual)
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+def test_solvers_inside_shard_map(name):
+    """Each device solves a problem of its own: here, four copies of one."""
+    mesh = line(AUTO)
+
+    @jax.shard_map(mesh=mesh, in_specs=P("x"), out_specs=P("x"))
+    def solve_each(A, b):
+        return [x[None] for x in SOLVERS[name](A, b)]
+
+    results = jax.jit(solve_each)(np.tile(A, (4, 1)), np.tile(B, 4))
+    assert_as_on_one_device(name, [np.asarray(x)[3] for x in results])
+
+
+def test_one_problem_across_a_shard_map():
+    mesh = line(AUTO)
+
+    @jax.shard_map(mesh=mesh, in_specs=P("x"), out_specs=P())
+    def solver(A, b):
+        state = js.streaming.init(KEY, N, D, m=M)
+        state = js.streaming.update(state, A, b, start=jax.lax.axis_index("x") * len(A))
+        return js.streaming.solve(js.streaming.merge_across(state, "x"))
+
+    # The largest message is the devices' tables of row numbers.
+    actual, _ = run(fit_and_gradient(solver), put(mesh, A, "x"), put(mesh, B, "x"), most=4 * 512)
+    assert_as_on_one_device("sketched_lstsq", actual)
+
+
+@both_axis_types
+def test_a_stream_of_sharded_blocks(kind):
+    mesh = line(kind)
+    state = js.streaming.update(js.streaming.init(KEY, 2**40, D, m=M), put(mesh, A, "x"), B)
+    assert state.rows == N
+    assert_close(state.SA, drawn()[1] @ A)
+
+
+@both_axis_types
+def test_trials_on_a_mesh(kind):
+    def trial(key):
+        return js.mixed_srht(key, 8, N) @ B
+
+    actual = js.montecarlo.trials(KEY, trial, 11, mesh=grid(kind, kind))
+    assert len(actual.sharding.device_set) == 4
+    assert_close(actual, js.montecarlo.trials(KEY, trial, 11))
+
+
+@both_axis_types
+@pytest.mark.parametrize("axis", [0, 1])
+def test_fwht(kind, axis):
+    x = normal((64, 8))
+    actual, text = run(lambda x: js.fwht(x, axis), put(line(kind), x, "x"), most=x.size)
+    H = scipy.linalg.hadamard(x.shape[axis])
+    assert_close(actual, x @ H if axis else H @ x)
+    assert axis == 0 or not collectives(text)
+
+
+OTHER_FAMILIES = [
+    "srht",
+    "rademacher",
+    "ams",
+    "count_sketch",
+    "sparse_sign",
+    "srft",
+    "srct",
+    "fjlt",
+    "sparsified",
+    "less_uniform",
+    "uniform_sampling",
+    "less",
+    "leverage_sampling",
+]
+
+
+@pytest.mark.parametrize("name", OTHER_FAMILIES)
+def test_a_family_does_not_gather_or_says_so(name):
+    family = getattr(js, name)
+
+    def sketch(A):
+        return family(KEY, M, A) @ A
+
+    actual, text = run(sketch, put(line(AUTO), A, "x"), most=N * D)
+    print(name, collectives(text))
+    if max(size for _, size in collectives(text)) >= N // 4:
+        assert "gather" in family.__doc__
+    assert_close(actual, jax.jit(sketch)(A))

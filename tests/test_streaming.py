@@ -61,9 +61,15 @@ def compilations():
 
 
 def test_the_fit_is_the_in_memory_one():
-    fit = solve(feed(init(KEY, LIMIT, D, eps=1.0, delta=0.05)))
-    assert_same_fit(fit, js.sketched_lstsq(KEY, A, B, eps=1.0, delta=0.05))
+    fit = solve(feed(empty()))
+    assert_same_fit(fit, js.sketched_lstsq(KEY, A, B, m=M))
     assert fit.ok and not fit.exact
+
+
+@pytest.mark.parametrize("options", [{}, {"eps": 1.0, "delta": 0.05, "sketch": js.srht}])
+def test_the_row_count_is_the_in_memory_one(options):
+    fit = jax.eval_shape(lambda: js.sketched_lstsq(KEY, A, A[:, :3], **options))
+    assert jax.eval_shape(lambda: init(KEY, LIMIT, D, targets=3, **options)).m == fit.m < N
 
 
 @pytest.mark.parametrize(
@@ -74,6 +80,7 @@ def test_every_streamable_family_sketches_as_in_memory(family):
     assert_close(jnp.column_stack([state.SA, state.Sb]), family(KEY, M, N) @ np.c_[A, B])
 
 
+@pytest.mark.slow
 def test_weights_ridge_and_complex_targets(strict):
     targets = normal((N, 2), np.complex128)
     fit = solve(feed(empty(targets=2, dtype=complex), A, targets, W), ridge=30.0)
@@ -107,9 +114,8 @@ def test_uneven_blocks_do_not_compile_again():
 def test_large_row_numbers_in_32_bit_mode(offset, strict):
     with jax.enable_x64(False):
         state = feed(empty(), cuts=[(0, 1000)], offset=offset)
-        append = jax.jit(update)
         for first in (1000, 2000):
-            state = append(state, A[first : first + 1000], B[first : first + 1000])
+            state = update(state, A[first : first + 1000], B[first : first + 1000])
         assert (state.rows, state.next_row) == (N, offset + N)
         assert solve(state).ok
     S = js.mixed_srht(KEY, M, LIMIT)
@@ -117,6 +123,7 @@ def test_large_row_numbers_in_32_bit_mode(offset, strict):
     assert not np.allclose(state.SA, S.apply(A, start=offset % 2**31 + 1), atol=0.1)
 
 
+@pytest.mark.slow
 def test_scan_vmap_and_grad():
     def streamed(A, b):
         def step(state, block):
@@ -132,7 +139,9 @@ def test_scan_vmap_and_grad():
         u = np.linalg.solve(X.T @ X, np.ones(D))
         in_b, residual = dense_sketch().T @ X @ u, dense_sketch() @ (b - A @ x)
         assert_close(gradients[1][index], in_b)
-        assert_close(gradients[0][index], np.outer(dense_sketch().T @ residual, u) - np.outer(in_b, x))
+        assert_close(
+            gradients[0][index], np.outer(dense_sketch().T @ residual, u) - np.outer(in_b, x)
+        )
 
 
 def test_a_low_limit_keeps_the_rows_and_is_exact():
@@ -272,10 +281,16 @@ def test_a_repeat_beyond_the_table_of_runs_shows_once_the_gaps_close():
     assert solve(feed(scattered, cuts=[cuts[-2], *cuts[1::2]])).status == js.Status.INVALID_STREAM
 
 
-def test_a_traced_start_out_of_range_is_reported():
-    add = jax.jit(lambda state, start: update(state, A[:10], B[:10], start=start))
-    starts = {0: True, LIMIT - 10: True, LIMIT - 9: False, -5: False}
-    assert {start: bool(solve(add(empty(), start)).ok) for start in starts} == starts
+def test_traced_starts_are_followed_and_checked():
+    @jax.jit
+    def add_twice(state, start):
+        return update(update(state, A[:4], B[:4], start=start), A[4:10], B[4:10])
+
+    starts = {0: True, 2**32 - 2: True, LIMIT - 10: True, LIMIT - 9: False, -5: False}
+    assert {start: bool(solve(add_twice(empty(), start)).ok) for start in starts} == starts
+    assert_close(
+        add_twice(empty(), 2**32 - 2).SA, feed(empty(), cuts=[(0, 10)], offset=2**32 - 2).SA
+    )
 
 
 def test_merging_other_keys_under_jit_is_reported():

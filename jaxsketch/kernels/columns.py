@@ -15,7 +15,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad
 
 from jaxsketch.kernels.primitive import Handler, bind, kernel_primitive, sum_to
-from jaxsketch.kernels.sharding import Split, shard_like
+from jaxsketch.kernels.sharding import Split, follow, shard_like
 
 
 class ColumnKernel(abc.ABC):
@@ -96,7 +96,7 @@ def _jvp(primitive: Primitive, primals: Any, tangents: Any, **params: Any) -> tu
     result = primitive.bind(*primals, **params)
     terms = []
     if not isinstance(dx, ad.Zero):
-        terms.append(primitive.bind(dx, scale, *rest, **params))
+        terms.append(primitive.bind(follow(dx, x), scale, *rest, **params))
     if not isinstance(dscale, ad.Zero) and scale.size:
         terms.append(primitive.bind(x, dscale, *rest, **params))
     return result, functools.reduce(jnp.add, terms) if terms else jnp.zeros_like(result)

@@ -69,21 +69,39 @@ class Layout:
         self.operands = [labelled(terms[i], aval.shape) for i, aval in enumerate(avals)]
         self.result = labelled(result, shape)
 
-    def place(self, specs: Iterable[PartitionSpec], allowed: Sequence[str]) -> Placement:
+    def place(self, specs: Sequence[PartitionSpec], mesh: Any, allowed: Sequence[str]) -> Placement:
         """Follows the operands' specs and then the result's, if given. Earlier ones prevail."""
         placement: Placement = {}
         free = set(allowed)
         for labels, spec in zip([*self.operands, self.result], specs, strict=False):
             for label, entry in zip(labels, spec.partitions, strict=False):
-                axes = entry if isinstance(entry, tuple) else (entry,)
+                axes = _axes(entry)
                 if label and label not in placement and axes and free.issuperset(axes):
                     placement[label] = axes
                     free -= set(axes)
-        return placement
+        return placement | self._moved(specs, placement, free, mesh)
+
+    def _moved(
+        self, specs: Sequence[PartitionSpec], placement: Placement, free: set[str], mesh: Any
+    ) -> Placement:
+        """Splits an operand along its summed axis, and not along one that must stay whole.
+
+        Exchanging parts of it is cheaper than gathering it, and needs no more memory.
+        """
+        for labels, spec, aval in zip(self.operands, specs, self.avals, strict=False):
+            unused = tuple(
+                axis for entry in spec.partitions for axis in _axes(entry) if axis in free
+            )
+            for label, size in zip(labels, aval.shape, strict=True):
+                if unused and label and label not in self.result:
+                    axes = (*placement.get(label, ()), *unused)
+                    if size % math.prod(mesh.shape[axis] for axis in axes) == 0:
+                        return {label: axes}
+        return {}
 
     def explicit_placement(self, mesh: AbstractMesh) -> Placement:
         """The placement that the operands' types ask for."""
-        return self.place((aval.sharding.spec for aval in self.avals), mesh.explicit_axes)
+        return self.place([aval.sharding.spec for aval in self.avals], mesh, mesh.explicit_axes)
 
     def result_type(self) -> Any:
         """The result's abstract value: sharded like the operands, and varying where any does."""
@@ -216,7 +234,7 @@ def _lower_for_compiler(
         specs = [
             next(given).sharding.spec if aval.size else PartitionSpec() for aval in layout.avals
         ]
-        placement = layout.place([*specs, result.sharding.spec], mesh.axis_names)
+        placement = layout.place([*specs, result.sharding.spec], mesh, mesh.axis_names)
 
         def run(*stored: Array) -> Array:
             with _local_settings(result.dtype):
@@ -243,6 +261,10 @@ def _lower_for_compiler(
     devices = (jax.devices()[0],) * mesh.size
     module = ctx.module_context.replace(axis_context=mlir.ShardingContext(mesh.size, devices, mesh))
     return _lower_untyped(ctx.replace(module_context=module), values, partitioned)
+
+
+def _axes(entry: Any) -> tuple[str, ...]:
+    return entry if isinstance(entry, tuple) else (entry,)
 
 
 def _spec(labels: Labels, placement: Placement) -> PartitionSpec:
@@ -281,12 +303,24 @@ def shard_like(x: Array, aval: Any) -> Array:
     return jax.reshard(x, sharding)
 
 
-def with_automatic_axes(function: Function) -> Function:
+def follow(tangent: Array, x: Array) -> Array:
+    """`tangent`, in a form that makes the compiler shard the gradient in `x` as it shards `x`.
+
+    The gradient of a product does not depend on `x`, so along automatic axes every device would
+    otherwise compute all of it.
+    """
+    mesh = mesh_of([jax.typeof(x)])
+    if math.prod(mesh.shape[axis] for axis in mesh.auto_axes) == 1:
+        return tangent
+    return jnp.where(jnp.isnan(x) | (x == x), tangent, jnp.zeros_like(tangent))
+
+
+def with_automatic_axes(function: Function, spec: PartitionSpec | None = None) -> Function:
     """Lets the compiler place the steps of a function whose results are small, and replicates them.
 
     Along explicit axes every product, factorisation and gather would have to name its sharding.
     Sharded arrays must be among the arguments, in any pytree, and the results must be arrays. Put
-    it under `jax.jit`. It does nothing without explicit axes.
+    it under `jax.jit`. It does nothing without explicit axes. `spec` shards a result that is large.
     """
 
     @functools.wraps(function)
@@ -303,6 +337,6 @@ def with_automatic_axes(function: Function) -> Function:
 
         with jax.sharding.use_abstract_mesh(mesh):
             automatic = jax.sharding.auto_axes(call, axes=mesh.explicit_axes)
-            return automatic(arrays, out_sharding=PartitionSpec())
+            return automatic(arrays, out_sharding=PartitionSpec() if spec is None else spec)
 
     return wrapped  # type: ignore[return-value]

@@ -11,7 +11,7 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO
 
 from jaxsketch._checks import MAX_ROWS, static_int
-from jaxsketch._operands import as_operand, is_sparse, real_dtype
+from jaxsketch._operands import Product, as_array, as_host_array, as_operand, is_sparse, real_dtype
 from jaxsketch.streaming.state import Stream
 
 # The Hadamard kernels work on no fewer rows at a time.
@@ -66,13 +66,18 @@ def checked(state: Stream, A: Any, b: Any, weights: Any = None) -> Block:
 
 
 def _as_source(name: str, value: Any) -> Any:
+    """Arrays keep their type: converting one would read it all, or compile for its shape."""
     if scipy.sparse.issparse(value) and value.ndim == 2:
         return value.tocsr()
-    if isinstance(value, np.ndarray) and value.dtype.kind in "biufc" and not np.ma.is_masked(value):
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biu" and not np.ma.is_masked(value):
         return np.asarray(value)
-    # Converting a JAX array here would compile for its shape.
-    if not (isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jnp.integer)):
-        value = as_operand(name, value)
+    if isinstance(value, jax.Array) and (
+        value.dtype == bool or jnp.issubdtype(value.dtype, jnp.integer)
+    ):
+        return value
+    if not (is_sparse(value) or isinstance(value, Product | jax.Array) or _must_stay(value)):
+        return as_host_array(name, value)
+    value = as_array(name, value) if isinstance(value, Product) else as_operand(name, value)
     if isinstance(value, BCOO) and not _must_stay(value):
         indices = np.asarray(value.indices)
         real = np.all(indices < value.shape, axis=1)

@@ -57,14 +57,18 @@ def from_runs(runs: Sequence[Sequence[int]], count: int, end: int, valid: bool) 
     return Ledger(jnp.asarray(table), counter.words(count), counter.words(end), jnp.asarray(valid))
 
 
-def of_block(start: Array, count: Array, limit: int) -> Ledger:
-    """The ledger of `count` rows from `start`, which must stay below `limit`."""
-    stop, highest = counter.add(start, count), counter.words(limit)
-    inside = ~_less(highest, start) & ~_less(highest, stop)
-    runs = jnp.where(count > 0, jnp.stack([start, stop])[:, None], _FREE)
-    return Ledger(runs, counter.add(counter.words(0), count), jnp.where(count > 0, stop, 0), inside)
+@jax.jit
+def record(ledger: Ledger, start: Array, count: Array, limit: Array) -> tuple[Ledger, Array]:
+    """The ledger with `count` rows from `start`, which must stay below `limit`, and their stop."""
+    stop = counter.add(start, count)
+    inside = ~_less(limit, start) & ~_less(limit, stop)
+    block = Ledger(
+        jnp.stack([start, stop])[:, None], counter.add(counter.words(0), count), stop, inside
+    )
+    return join([ledger, block]), stop
 
 
+@jax.jit
 def join(ledgers: Sequence[Ledger]) -> Ledger:
     """The ledger of all their rows."""
     firsts, stops = _sort(jnp.concatenate([ledger.runs for ledger in ledgers], axis=1))

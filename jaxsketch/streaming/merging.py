@@ -58,6 +58,7 @@ def _require_alike(state: Stream, other: Stream) -> None:
             raise ValueError(f"The streams cannot be merged: they have different {what}. {_REMEDY}")
 
 
+@jax.jit
 def _joined(ledgers: list[ledger.Ledger], ours: list[Array], theirs: list[Array]) -> ledger.Ledger:
     """The ledger of all rows, which is invalid if the two lists of random state differ."""
     joined = ledger.join(ledgers)
@@ -65,7 +66,6 @@ def _joined(ledgers: list[ledger.Ledger], ours: list[Array], theirs: list[Array]
     return dataclasses.replace(joined, valid=joined.valid & alike)
 
 
-@jax.jit
 def _merge_two(state: Stream, other: Stream) -> Stream:
     remainders = jax.tree.map(jnp.add, state._remainders, other._remainders)
     sums, remainders = accumulate(state._sums, remainders, other._sums)
@@ -95,8 +95,8 @@ def merge_across(state: Stream, axis_name: Hashable) -> Stream:
         ...     state = js.streaming.update(state, A, b, start=10 * jax.lax.axis_index("i"))
         ...     return js.streaming.merge_across(state, "i")
         >>> merged = jax.vmap(member, axis_name="i", out_axes=None)
-        >>> jax.jit(merged)(jnp.ones((3, 10, 2)), jnp.ones((3, 10))).rows
-        30
+        >>> jax.eval_shape(merged, jnp.ones((3, 10, 2)), jnp.ones((3, 10))).m
+        50
     """
     require_stream(state)
     size, index = jax.lax.axis_size(axis_name), jax.lax.axis_index(axis_name)

@@ -12,12 +12,13 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from jaxsketch._factorization import Factorization, column_scale
-from jaxsketch._linalg import largest, norm, times
+from jaxsketch._linalg import abs2, largest, times
 from jaxsketch._operands import Operand, absolute_row_sums
 from jaxsketch.kernels import counter
+from jaxsketch.kernels.sharding import vary_alike
 from jaxsketch.sketches.base import apply_operand
 from jaxsketch.sketches.family import MAX_COLUMNS
-from jaxsketch.sketches.gaussian import gaussian
+from jaxsketch.sketches.gaussian import Gaussian
 
 # Part of the saved format.
 WITNESS_ROWS = 4
@@ -34,18 +35,23 @@ def witnesses(key: Array, A: Operand, scale: Array | None, start: Array, SA: Arr
     ratios = jnp.where(columns > 0, jnp.minimum(jnp.max(columns) / columns, eps**-2), 1)
     sizes = absolute_row_sums(A, ratios)
     counted = sizes > 0 if scale is None else (sizes > 0) & (scale > 0)
-    seed = jax.random.wrap_key_data(counter.seeds(key, "stream witnesses")[0], impl="threefry2x32")
-    G = gaussian(seed, WITNESS_ROWS, MAX_COLUMNS)
+    G = Gaussian((WITNESS_ROWS, MAX_COLUMNS), counter.seeds(key, "stream witnesses"))
     return apply_operand(G, A, jnp.where(counted, 1 / sizes, 0), start)
 
 
-def shows_full_rank(SA: Array) -> Array:
-    """Whether the first rows of the sketch have full column rank beyond doubt."""
+@jax.jit
+def has_full_rank(known: Array, SA: Array) -> Array:
+    """Whether full column rank is already known, or the sketch's first rows show it beyond doubt."""
     d = SA.shape[1]
-    top = SA[: 4 * d + 16]
-    R = jnp.linalg.qr(times(top, 1 / column_scale(top)), mode="r")
-    inverse = solve_triangular(times(R, 1 / norm(R)), jnp.eye(d, dtype=R.dtype))
-    return norm(inverse, None) < 1 / (_CERTAIN * jnp.finfo(R.dtype).eps)
+
+    def test() -> Array:
+        top = jax.lax.stop_gradient(SA[: 4 * d + 16])
+        R = jnp.linalg.qr(times(top, 1 / column_scale(top)), mode="r")
+        unit = times(R, jax.lax.rsqrt(jnp.sum(abs2(R), axis=0)))
+        inverse = solve_triangular(unit, jnp.eye(d, dtype=R.dtype))
+        return jnp.sum(abs2(inverse)) < (_CERTAIN * jnp.finfo(R.dtype).eps) ** -2
+
+    return jax.lax.cond(known, lambda: vary_alike(jnp.array(True), SA), test)
 
 
 def lost_rank(factor: Factorization, combinations: Array, full_rank: Array) -> Array:

@@ -1,6 +1,7 @@
 """Solves the problem that a stream has seen."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -37,20 +38,24 @@ def solve(state: Stream, *, ridge: Any = 0.0) -> Solution:
         [3.0, 2.0]
     """
     require_stream(state)
-    return _solve(state, as_ridge(ridge, real_dtype(state._sums.SA.dtype)))
+    (m, d), S, Sb = state._sums.SA.shape, state._sketch, state._sums.Sb
+    targets = Sb.shape[1] if Sb.ndim == 2 else 1
+    guaranteed = S is None or S._rules().backs_bound(m, d, state._delta / targets)
+    ridge = as_ridge(ridge, real_dtype(Sb.dtype))
+    # Without the sketch, one compiled program serves every family and limit.
+    return _solve(dataclasses.replace(state, _sketch=None), ridge, S is None, guaranteed)
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnums=(2, 3))
 @with_automatic_axes
-def _solve(state: Stream, ridge: Array | None) -> Solution:
-    S, X, Y = state._sketch, state.SA, state.Sb.reshape(state.m, -1)
-    fit = fit_dense(X, Y, ridge, delta=None if S is None else state._delta)
-    if S is None:
-        lost, guaranteed = fit.factor.lost_rank_of(X, None), True
+def _solve(state: Stream, ridge: Array | None, exact: bool, guaranteed: bool) -> Solution:
+    X, Y = state.SA, state.Sb.reshape(state.m, -1)
+    fit = fit_dense(X, Y, ridge, delta=None if exact else state._delta)
+    if exact:
+        lost = fit.factor.lost_rank_of(X, None)
     else:
         witnesses = state._sums.witnesses + state._remainders.witnesses
         lost = rank_check.lost_rank(fit.factor, witnesses, state._full_rank)
-        guaranteed = S._rules().backs_bound(state.m, X.shape[1], state._delta / Y.shape[1])
     solution = to_solution(
         fit,
         vector=state.Sb.ndim == 1,

@@ -131,6 +131,7 @@ def require_precision(what: str, dtype: np.dtype) -> None:
         )
 
 
+@jax.jit
 def accumulate(sums: Sums, remainders: Sums, more: Sums) -> tuple[Sums, Sums]:
     """Adds `more`, and keeps the exact rounding error of each addition (Knuth's two-sum)."""
     totals, errors = [], []
@@ -173,13 +174,13 @@ def init(
         dtype: The type to accumulate in, and that of the solution. Blocks are converted to it.
 
     Examples:
-        >>> A = jax.random.normal(jax.random.key(0), (3000, 2))
-        >>> b = A @ jnp.array([1.0, -2.0])
-        >>> state = js.streaming.init(jax.random.key(1), 10**12, 2)
-        >>> state = js.streaming.update(state, A[:2000], b[:2000])
-        >>> state = js.streaming.update(state, A[2000:], b[2000:])
+        >>> A = np.random.default_rng(0).normal(size=(900, 2))
+        >>> b = A @ [1, -2]
+        >>> state = js.streaming.init(jax.random.key(1), 2**40, 2, m=50)
+        >>> state = js.streaming.update(state, A[:500], b[:500])
+        >>> state = js.streaming.update(state, A[500:], b[500:])
         >>> state.rows, js.streaming.solve(state).x.round(3).tolist()
-        (3000, [1.0, -2.0])
+        (900, [1.0, -2.0])
     """
     key, delta, d = as_key(key), probability("delta", delta), static_int("d", d)
     max_rows = static_int("max_rows", max_rows, maximum=MAX_COLUMNS)
@@ -203,7 +204,7 @@ def init(
 
     def zeros() -> Sums:
         shapes = (m, d), (m, *columns), (WITNESS_ROWS, d)
-        return Sums(*(jnp.zeros(shape, dtype) for shape in shapes))
+        return Sums(*(jax.device_put(np.zeros(shape, dtype)) for shape in shapes))
 
     # No two leaves share a buffer, so that a state can be donated.
     empty, flags = ledger.from_runs([], 0, 0, True), (jnp.array(False), jnp.array(False))

@@ -11,10 +11,10 @@ from jax import Array
 
 from jaxsketch._checks import as_key, static_int
 from jaxsketch._linalg import safe_sqrt
-from jaxsketch._operands import densify, real_dtype, scale_rows
+from jaxsketch._operands import Operand, densify, real_dtype, scale_rows
 from jaxsketch.kernels import counter
 from jaxsketch.kernels.sharding import vary_alike, with_automatic_axes
-from jaxsketch.sketches.base import apply_operand
+from jaxsketch.sketches.base import Sketch, apply_operand
 from jaxsketch.streaming import blocks, ledger, rank_check
 from jaxsketch.streaming.blocks import Block
 from jaxsketch.streaming.state import Stream, Sums, accumulate, require_stream
@@ -84,63 +84,57 @@ def _first_row(state: Stream, start: Any, rows: int) -> Array:
 
 def add_piece(state: Stream, piece: Block, count: int, start: Array) -> tuple[Stream, Array]:
     """Adds a piece with `count` true rows. Also returns the number of the row after them."""
-    # Two programs, so that only the first is compiled for each shape of piece.
-    return _absorb(state, *_sketch(state, piece, start), start, np.uint32(count))
-
-
-@jax.jit
-@with_automatic_axes
-def _sketch(state: Stream, piece: Block, start: Array) -> tuple[Sums, Array]:
-    """The piece's share of the sums, and whether it has a negative weight."""
-    S, (SA, Sb, witnesses) = state._sketch, state._sums
-    A, B = piece.A.astype(SA.dtype), piece.b.astype(SA.dtype)
-    B = B[:, None] if B.ndim == 1 else B
-    scale, negative = None, jnp.array(False)
-    if piece.weights is not None:
-        scale, negative = (
-            safe_sqrt(piece.weights.astype(real_dtype(SA.dtype))),
-            jnp.any(piece.weights < 0),
-        )
+    # Separate programs, so that a new shape of piece or a new family compiles only what it changes.
+    S, full_rank = state._sketch, state._full_rank
+    SA, Sb, negative = _sketch(S, state._sums, state._negative, piece, start)
     if S is None:
-        rows = start[0] + jnp.arange(piece.rows, dtype=jnp.uint32)
-        X, Y = (
-            jnp.zeros((state.m, x.shape[1]), x.dtype)
-            .at[rows]
-            .add(densify("A", scale_rows(x, scale)), mode="drop")
-            for x in (A, B)
-        )
-        return Sums(X, Y.reshape(Sb.shape), jnp.zeros_like(witnesses)), negative
-
-    X, Y = apply_operand(S, A, scale, start), apply_operand(S, B, scale, start)
-    frozen = jax.lax.stop_gradient((A, scale, start, X))
-    witnesses = jax.lax.cond(
-        state._full_rank,
-        lambda: vary_alike(jnp.zeros(witnesses.shape, witnesses.dtype), X, state._key),
-        lambda: rank_check.witnesses(as_key(state._key), *frozen),
+        witnesses = jnp.zeros_like(state._sums.witnesses)
+    else:
+        witnesses = _witnesses(state._key, full_rank, piece, start, SA)
+    sums, remainders = accumulate(state._sums, state._remainders, Sums(SA, Sb, witnesses))
+    if S is not None:
+        full_rank = rank_check.has_full_rank(full_rank, sums.SA)
+    rows, stop = ledger.record(
+        state._ledger, start, np.uint32(count), counter.words(state.max_rows)
     )
-    return Sums(X, Y.reshape(Sb.shape), witnesses), negative
+    changes = {"_sums": sums, "_remainders": remainders, "_full_rank": full_rank}
+    return dataclasses.replace(state, _ledger=rows, _negative=negative, **changes), stop
+
+
+def _row_scale(piece: Block, dtype: np.dtype) -> Array | None:
+    return None if piece.weights is None else safe_sqrt(piece.weights.astype(real_dtype(dtype)))
 
 
 @jax.jit
 @with_automatic_axes
-def _absorb(
-    state: Stream, share: Sums, negative: Array, start: Array, count: Array
-) -> tuple[Stream, Array]:
-    sums, remainders = accumulate(state._sums, state._remainders, share)
-    full_rank = state._full_rank
-    if state._sketch is not None:
-        SA = jax.lax.stop_gradient(sums.SA)
-        full_rank = jax.lax.cond(
-            full_rank,
-            lambda: vary_alike(jnp.array(True), SA),
-            lambda: rank_check.shows_full_rank(SA),
-        )
-    state = dataclasses.replace(
-        state,
-        _sums=sums,
-        _remainders=remainders,
-        _ledger=ledger.join([state._ledger, ledger.of_block(start, count, state.max_rows)]),
-        _full_rank=full_rank,
-        _negative=state._negative | negative,
-    )
-    return state, counter.add(start, count)
+def _sketch(
+    S: Sketch | None, like: Sums, negative: Array, piece: Block, start: Array
+) -> tuple[Array, Array, Array]:
+    """The piece's share of SA and Sb, and whether a weight has been negative by now."""
+    dtype = like.SA.dtype
+    scale = _row_scale(piece, dtype)
+
+    def share(x: Operand) -> Array:
+        if S is not None:
+            return apply_operand(S, x, scale, start)
+        rows = start[0] + jnp.arange(piece.rows, dtype=jnp.uint32)
+        kept = jnp.zeros((len(like.SA), x.shape[1]), dtype)
+        return kept.at[rows].add(densify("A", scale_rows(x, scale)), mode="drop")
+
+    if piece.weights is not None:
+        negative |= jnp.any(piece.weights < 0)
+    B = piece.b[:, None] if piece.b.ndim == 1 else piece.b
+    return share(piece.A.astype(dtype)), share(B.astype(dtype)).reshape(like.Sb.shape), negative
+
+
+@jax.jit
+@with_automatic_axes
+def _witnesses(key: Array, full_rank: Array, piece: Block, start: Array, SA: Array) -> Array:
+    piece, SA = jax.lax.stop_gradient((piece, SA))
+
+    def compute() -> Array:
+        A, scale = piece.A.astype(SA.dtype), _row_scale(piece, SA.dtype)
+        return rank_check.witnesses(as_key(key), A, scale, start, SA)
+
+    zeros = jnp.zeros((rank_check.WITNESS_ROWS, SA.shape[1]), SA.dtype)
+    return jax.lax.cond(full_rank, lambda: vary_alike(zeros, SA, key), compute)
