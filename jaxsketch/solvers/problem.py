@@ -8,15 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._linalg import safe_sqrt
+from jaxsketch._linalg import adjoint, dot, safe_sqrt, times
 from jaxsketch._operands import (
     Operand,
+    Product,
     as_array,
     as_matrix,
     as_row_values,
+    densify,
+    multiply,
     real_dtype,
     working_dtype,
 )
+from jaxsketch.sketches.base import Sketch, apply_operand
+from jaxsketch.solvers.compression import compress
 
 
 @jax.tree_util.register_dataclass
@@ -42,6 +47,11 @@ class Problem:
         return self.b.dtype
 
     @property
+    def vector(self) -> bool:
+        """Whether there is one right-hand side, given as a vector."""
+        return self.b.ndim == 1
+
+    @property
     def B(self) -> Array:
         """The right-hand sides as a matrix."""
         return self.b[:, None] if self.b.ndim == 1 else self.b
@@ -62,10 +72,72 @@ class Problem:
         values = [value for value in (self.weights, self.ridge) if value is not None]
         return jnp.any(jnp.array([jnp.any(value < 0) for value in values], bool))
 
+    def sketched(self, S: Sketch | None) -> tuple[Array, Array]:
+        """S A and S B with the weights folded in, in one dtype. `None` stands for the identity."""
+        X, Y = (
+            self._weighted(densify(name, operand))
+            if S is None
+            else apply_operand(S, operand, self.row_scale)
+            for name, operand in (("A", self.matrix), ("b", self.B))
+        )
+        dtype = working_dtype(X.dtype, Y.dtype)
+        return X.astype(dtype), Y.astype(dtype)
 
-def make_problem(A: Any, b: Any, weights: Any = None, ridge: Any = 0.0) -> Problem:
-    """Checks and converts the arguments that all least-squares solvers share."""
-    A, b = as_matrix("A", A), as_array("b", b)
+    def _weighted(self, rows: Array) -> Array:
+        roots = self.row_scale
+        return rows if roots is None else times(rows, roots[:, None])
+
+    def formed(self) -> "Problem":
+        """The same problem with b as an array."""
+        return self
+
+    def compressed(self) -> "Problem":
+        """A problem with the same loss at every x, whose residuals fit in memory."""
+        return self
+
+    def residuals(self, x: Array) -> Array:
+        """The weighted A x - B, for x of shape (d, r)."""
+        image = multiply(self.A.astype(x.dtype), x)
+        return self._weighted(image - self.B.astype(x.dtype))
+
+    def correlations(self, residuals: Array) -> Array:
+        """The adjoint of the weighted A, times a matrix of shape (n, r)."""
+        A, left = self.A.astype(residuals.dtype), adjoint(self._weighted(residuals))
+        return adjoint(dot(left, A) if isinstance(A, jax.Array) else left @ A)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class LazyProblem(Problem):
+    """A and b are products with factors of the same heights, and there are no weights."""
+
+    A: Product
+    b: Product  # type: ignore[assignment]
+
+    @property
+    def B(self) -> Product:  # type: ignore[override]
+        return self.b.as_matrix()
+
+    def formed(self) -> Problem:
+        return Problem(self.A, self.b.todense(), None, self.ridge)
+
+    def compressed(self) -> Problem:
+        A, B = compress(self.A.as_matrix().astype(self.dtype), self.B)
+        return Problem(A, B, None, self.ridge)
+
+
+def make_problem(
+    A: Any, b: Any, weights: Any = None, ridge: Any = 0.0, *, products: bool = False
+) -> Problem:
+    """Checks and converts the arguments that all least-squares solvers share.
+
+    With `products`, the result is a `LazyProblem` if A and b are products that allow it.
+    """
+    A = as_matrix("A", A)
+    alike = isinstance(A, Product) and isinstance(b, Product) and A.sizes == b.sizes
+    lazy = products and alike and weights is None
+    if not lazy:
+        b = as_array("b", b)
     n, d = A.shape
     if n == 0 or d == 0:
         raise ValueError(f"A must have at least one row and one column, got shape {A.shape}.")
@@ -76,17 +148,23 @@ def make_problem(A: Any, b: Any, weights: Any = None, ridge: Any = 0.0) -> Probl
     dtype = working_dtype(A.dtype, b.dtype)
     if weights is not None:
         weights = as_row_values("weights", weights, n).astype(real_dtype(dtype))
-    return Problem(A, b.astype(dtype), weights, as_ridge(ridge, real_dtype(dtype)))
+    kind = LazyProblem if lazy else Problem
+    return kind(A, b.astype(dtype), weights, as_ridge(ridge, real_dtype(dtype)))
 
 
 def as_ridge(ridge: Any, dtype: np.dtype) -> Array | None:
     """`ridge` as a real scalar array, or `None` for a plain zero."""
     if isinstance(ridge, int | float) and ridge == 0:
         return None
-    value = as_array("ridge", ridge)
+    return as_real_scalar("ridge", ridge, dtype)
+
+
+def as_real_scalar(name: str, value: Any, dtype: np.dtype) -> Array:
+    """`value`, which may be traced, as a real scalar array."""
+    value = as_array(name, value)
     if value.ndim != 0 or jnp.iscomplexobj(value):
         raise ValueError(
-            f"ridge must be a real scalar, got {value.dtype} of shape {value.shape}. "
+            f"{name} must be a real scalar, got {value.dtype} of shape {value.shape}. "
             "Use jax.vmap for several values."
         )
     return value.astype(dtype)

@@ -6,12 +6,15 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxsketch._checks import as_key, probability, static_float, static_int
-from jaxsketch._operands import working_dtype
-from jaxsketch.sketches.base import Sketch, apply_operand, as_sketch
+from jaxsketch._checks import as_key, probability, require_memory, static_float, static_int
+from jaxsketch._operands import Operand, Product
+from jaxsketch.kernels.sharding import with_automatic_axes
+from jaxsketch.sketches.base import Sketch, as_sketch
 from jaxsketch.sketches.family import Family, draw, rules_of
 from jaxsketch.sketches.srht import mixed_srht
-from jaxsketch.solvers.dense import finish, fit_dense, solve_directly
+from jaxsketch.sketches.tensor import tensor_srht
+from jaxsketch.solvers.compression import lost_rank
+from jaxsketch.solvers.dense import fit_dense, solve_directly, to_solution
 from jaxsketch.solvers.problem import Problem, make_problem
 from jaxsketch.solvers.solution import Solution
 
@@ -26,7 +29,7 @@ def sketched_lstsq(
     eps: float | None = None,
     m: int | None = None,
     delta: float = 0.01,
-    sketch: Family = mixed_srht,
+    sketch: Family | None = None,
     weights: Any = None,
     ridge: Any = 0.0,
 ) -> Solution:
@@ -41,14 +44,19 @@ def sketched_lstsq(
     the exact solution is returned. If the sketch is rank deficient, A is read a second time to
     confirm that it is too. Derivatives in A, b, weights and ridge hold the sketch fixed.
 
+    A `Kronecker` or `KhatriRao` design is sketched from its factors, and so is a product b with
+    factors of the same heights. Then nothing has n rows, and n may exceed 2³¹. With weights, the
+    columns are formed a few at a time.
+
     Args:
         key: A PRNG key.
-        A: The n × d matrix: dense or sparse, real or complex.
-        b: The right-hand side, of shape (n,) or (n, r).
+        A: The n × d matrix: dense, sparse or a lazy product, real or complex.
+        b: The right-hand side, of shape (n,) or (n, r): an array or a lazy product.
         eps: The accuracy, from which `linf_rows` chooses m. It is 0.5 if m is not given either.
         m: The number of rows in the sketch, instead of `eps`.
         delta: The probability with which any of the d·r bounds may fail.
-        sketch: A family, a `functools.partial` of one, or your own `f(key, m, A)`.
+        sketch: A family, a `functools.partial` of one, or your own `f(key, m, A)`. By default
+            `mixed_srht`, or `tensor_srht` for a lazy product.
         weights: A non-negative weight for each row.
         ridge: A non-negative penalty.
 
@@ -64,18 +72,11 @@ def sketched_lstsq(
         (True, True)
     """
     key, delta = as_key(key), probability("delta", delta)
-    problem = make_problem(A, b, weights, ridge)
-    n, d = problem.A.shape
-    if m is None:
-        eps = static_float("eps", DEFAULT_EPS if eps is None else eps)
-        rules = rules_of(sketch, problem.A, min(n, max(2 * d, 64)))
-        m = rules.linf_rows(d, eps, delta, _targets(problem))
-    elif eps is not None:
-        raise ValueError(f"Pass eps or m, not both: got eps={eps} and m={m}.")
-    m = static_int("m", m)
-    if m >= n:
-        return solve_directly(problem)
-    _require_tall(m, d)
+    problem = make_problem(A, b, weights, ridge, products=True)
+    sketch = family_for(problem.A, sketch)
+    m = choose_rows(sketch, problem.A, eps, m, delta, targets=_targets(problem))
+    if m >= problem.A.shape[0]:
+        return solve_directly(problem.formed())
     return _solve_sketched(draw(sketch, key, m, problem.A, problem.row_scale), problem, delta)
 
 
@@ -102,12 +103,37 @@ def sketch_and_solve(
         [1.0, -2.0]
     """
     S, delta = as_sketch("S", S), probability("delta", delta)
-    problem = make_problem(A, b, weights, ridge)
+    problem = make_problem(A, b, weights, ridge, products=True)
     n, d = problem.A.shape
     if S.shape[1] != n:
         raise ValueError(f"S must have {n} columns, one for each row of A, got shape {S.shape}.")
     _require_tall(S.shape[0], d)
     return _solve_sketched(S, problem, delta)
+
+
+def family_for(A: Operand, sketch: Family | None) -> Family:
+    """`sketch`, or the default family for this kind of matrix."""
+    if sketch is not None:
+        return sketch
+    return tensor_srht if isinstance(A, Product) else mixed_srht
+
+
+def choose_rows(
+    sketch: Family, A: Operand, eps: float | None, m: int | None, delta: float, *, targets: int
+) -> int:
+    """The checked row count from `eps` or `m`. From n up, it means that A needs no sketch."""
+    n, d = A.shape
+    if m is None:
+        eps = static_float("eps", DEFAULT_EPS if eps is None else eps)
+        m = rules_of(sketch, A, min(n, max(2 * d, 64))).linf_rows(d, eps, delta, targets)
+    elif eps is not None:
+        raise ValueError(f"Pass eps or m, not both: got eps={eps} and m={m}.")
+    m = static_int("m", m)
+    if m < n:
+        _require_tall(m, d)
+        remedy = "Ask for a smaller m or a larger eps, or use js.lstsq."
+        require_memory(f"A sketch of {m:,} rows", m * d * A.dtype.itemsize, remedy)
+    return m
 
 
 def _targets(problem: Problem) -> int:
@@ -123,11 +149,17 @@ def _require_tall(m: int, d: int) -> None:
 
 
 @functools.partial(jax.jit, static_argnums=2)
+@with_automatic_axes
 def _solve_sketched(S: Sketch, problem: Problem, delta: float) -> Solution:
-    X = apply_operand(S, problem.matrix, problem.row_scale)
-    Y = apply_operand(S, problem.B, problem.row_scale)
-    dtype = working_dtype(X.dtype, Y.dtype)
-    fit = fit_dense(X.astype(dtype), Y.astype(dtype), problem.ridge, delta=delta)
+    X, Y = problem.sketched(S)
+    fit = fit_dense(X, Y, problem.ridge, delta=delta)
     m, d = X.shape
     guaranteed = S._rules().backs_bound(m, d, delta / _targets(problem))
-    return finish(problem, fit, m=m, guaranteed=guaranteed)
+    return to_solution(
+        fit,
+        vector=problem.vector,
+        negative=problem.has_negative_weight(),
+        lost=lost_rank(fit.factor, problem.matrix, problem.weights),
+        m=m,
+        guaranteed=guaranteed,
+    )
