@@ -1,0 +1,189 @@
+"""The leading singular triplets of a matrix, from a sketch of its rows."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.experimental.sparse import BCOO
+from jax.scipy.linalg import solve_triangular
+
+from jaxsketch._checks import as_key, static_int
+from jaxsketch._linalg import adjoint, binary_scale, dot, largest, times
+from jaxsketch._operands import as_matrix, densify, working_dtype
+from jaxsketch.sketches.base import Sketch, apply_operand
+from jaxsketch.sketches.family import Family, draw
+from jaxsketch.sketches.srht import mixed_srht
+from jaxsketch.solvers.dense import with_derivatives_of
+from jaxsketch.solvers.solution import Status, first_status
+
+# Directions below this many epsilons of the largest are rounding noise, and have no derivative.
+_NOISE = 30
+# Cholesky loses orthogonality in proportion to the condition number of the Gram matrix.
+_MAX_GRAM_CONDITION = 32
+
+
+class TruncatedSVD(NamedTuple):
+    """A ≈ U @ diag(s) @ Vh. It unpacks as `U, s, Vh`.
+
+    Attributes:
+        U: Shape (n, rank), with orthonormal columns.
+        s: Shape (rank,), in descending order.
+        Vh: Shape (rank, d), with orthonormal rows.
+    """
+
+    U: Array
+    s: Array
+    Vh: Array
+
+    @property
+    def ok(self) -> Array:
+        """Whether `status` is `Status.OK`."""
+        return jnp.all(jnp.isfinite(self.s), axis=-1)
+
+    @property
+    def status(self) -> Array:
+        """`Status.NON_FINITE` if A holds NaN or Inf or its norm overflows, else `Status.OK`."""
+        return first_status((~self.ok, Status.NON_FINITE))
+
+
+def randomized_svd(
+    key: Array,
+    A: Any,
+    rank: int,
+    *,
+    oversample: int = 10,
+    power_iterations: int = 2,
+    sketch: Family = mixed_srht,
+) -> TruncatedSVD:
+    """Approximates the `rank` largest singular values of A and their vectors.
+
+    It projects A on the row space of S A (AᴴA)^q, where S has m = rank + oversample rows and q is
+    `power_iterations`, and truncates the result. The basis is orthonormalised in each iteration,
+    so singular values down to rounding level survive any q. A wide A is transposed first. If m
+    reaches the shorter side of A, the result is exact.
+
+    The cost is one sketch and 2q + 1 products of A with m vectors. A sparse A stays sparse.
+    `predicted_low_rank_error` gives the error for q = 0, and each iteration brings it closer to
+    the optimum. Derivatives hold the sketch fixed; those of U and Vh need distinct singular values.
+
+    Args:
+        key: A PRNG key.
+        A: The n × d matrix: dense or sparse, real or complex.
+        rank: The number of singular triplets, at most min(n, d).
+        oversample: How many more directions to carry until the end.
+        power_iterations: Raise it if the singular values decay slowly.
+        sketch: A family, a `functools.partial` of one, or your own `f(key, m, A)`.
+
+    Returns:
+        `U, s, Vh`, as a `TruncatedSVD`, in float32 or wider.
+
+    Examples:
+        >>> A = jnp.eye(500, 100) / jnp.arange(1.0, 101.0) ** 2
+        >>> U, s, Vh = js.randomized_svd(jax.random.key(0), A, 3)
+        >>> U.shape, (1 / s).round(2).tolist(), Vh.shape
+        ((500, 3), [1.0, 4.0, 9.0], (3, 100))
+    """
+    key, A = as_key(key), as_matrix("A", A)
+    rank = static_int("rank", rank)
+    if rank > min(A.shape):
+        raise ValueError(
+            f"rank must be at most {min(A.shape)} for A of shape {A.shape}, got {rank}."
+        )
+    m = rank + static_int("oversample", oversample, minimum=0)
+    iterations = static_int("power_iterations", power_iterations, minimum=0)
+    A = A if isinstance(A, BCOO) else densify("A", A)
+    wide = A.shape[0] < A.shape[1]
+    tall = (A.T if wide else A).astype(working_dtype(A.dtype))
+    S = draw(sketch, key, m, tall) if m < min(A.shape) else None
+    U, s, Vh = _decompose(S, tall, rank, iterations)
+    return TruncatedSVD(Vh.T, s, U.T) if wide else TruncatedSVD(U, s, Vh)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _decompose(S: Sketch | None, A: Array | BCOO, rank: int, iterations: int) -> TruncatedSVD:
+    # Every thin matrix is held with its long side last, where XLA multiplies fastest.
+    noise = _NOISE * float(jnp.finfo(A.dtype).eps)
+    if S is None:
+        Vh, image = jnp.eye(A.shape[1], dtype=A.dtype), densify("A", A).T
+        scale = binary_scale(largest(image, None))
+    else:
+        Vh, scale = _first_basis(S, A, noise)
+
+        def iterate(_: Array, Vh: Array) -> Array:
+            # Row j of A V has about the size of singular value j in every direction. So rounding
+            # in the second product is relative to that, and the long side needs no QR.
+            image = times(_left_multiply(Vh.conj(), A.T), 1 / scale)
+            return _lq(times(_left_multiply(image.conj(), A), 1 / scale), noise**2)[1]
+
+        Vh = jax.lax.fori_loop(0, iterations, iterate, Vh) if iterations else Vh
+        image = _left_multiply(Vh.conj(), A.T)
+
+    L, Q = _lq(times(image, 1 / scale), noise, try_gram=True)
+    left, s, right = _svd(L.T)
+    U, Vh = dot(Q.T, left[:, :rank]), dot(right[:rank], Vh)
+    return TruncatedSVD(U, s[:rank] * scale, Vh)
+
+
+def _left_multiply(Y: Array, A: Array | BCOO) -> Array:
+    return (A.T @ Y.T).T if isinstance(A, BCOO) else dot(Y, A)
+
+
+def _svd(X: Array) -> tuple[Array, Array, Array]:
+    """The thin SVD, or NaN. LAPACK may not return on input that is not finite."""
+    finite = jnp.all(jnp.isfinite(X))
+    U, s, Vh = jnp.linalg.svd(jnp.where(finite, X, 0), full_matrices=False)
+    return jnp.where(finite, U, jnp.nan), jnp.where(finite, s, jnp.nan), Vh
+
+
+def _first_basis(S: Sketch, A: Array | BCOO, noise: float) -> tuple[Array, Array]:
+    """Orthonormal rows that span S A, the most important first, and the size of its entries."""
+    # S is about as large as U, and a dense family would otherwise make tiles of a sparse A dense.
+    Y = _left_multiply(S.todense(A.dtype), A) if isinstance(A, BCOO) else apply_operand(S, A, None)
+    if Y.dtype != A.dtype:
+        raise TypeError("sketch must be real for a real A. Use a real family, or make A complex.")
+    scale = binary_scale(largest(Y, None))
+    Y = times(Y, 1 / scale)
+    rotation = _svd(jax.lax.stop_gradient(Y))[0]
+    return _lq(dot(adjoint(rotation), Y), noise)[1], scale
+
+
+def _lq(Y: Array, noise: float, *, try_gram: bool = False) -> tuple[Array, Array]:
+    """Y = L Q, with orthonormal rows in Q. Its derivatives stay finite where Y loses rank."""
+    frozen = jax.lax.stop_gradient(Y)
+    factors = _lq_by_gram(frozen) if try_gram else _lq_by_householder(frozen)
+    return with_derivatives_of(functools.partial(_nearby_lq, noise), factors, factors, (Y,))
+
+
+def _lq_by_householder(Y: Array) -> tuple[Array, Array]:
+    Q, R = jnp.linalg.qr(Y.T)
+    return R.T, Q.T
+
+
+def _lq_by_gram(Y: Array) -> tuple[Array, Array]:
+    """Several times faster, and used if the rows are nearly orthogonal, as iterations make them."""
+    gram = dot(Y, adjoint(Y))
+    norms = jnp.sqrt(jnp.diag(gram).real)
+    gram = times(gram, 1 / jnp.outer(norms, norms))
+    L = jnp.linalg.cholesky(gram)
+    inverse = solve_triangular(L, jnp.eye(len(L), dtype=L.dtype), lower=True)
+    condition = jnp.linalg.norm(gram, 1) * jnp.linalg.norm(dot(adjoint(inverse), inverse), 1)
+    # Squares near the bottom of the exponent range have lost terms.
+    in_range = jnp.min(norms) > jnp.finfo(norms.dtype).tiny ** 0.25
+    return jax.lax.cond(
+        in_range & (condition < _MAX_GRAM_CONDITION),
+        lambda: (times(L, norms[:, None]), dot(times(inverse, 1 / norms), Y)),
+        lambda: _lq_by_householder(Y),
+    )
+
+
+def _nearby_lq(noise: float, factors: tuple[Array, Array], Y: Array) -> tuple[Array, Array]:
+    """The factors for Y near a point where they are known. Rows that are noise do not move."""
+    L, Q = factors
+    pivots = jnp.abs(jnp.diag(L))
+    kept = (pivots > noise * jnp.max(pivots))[:, None]
+    change = jnp.where(kept, Y - jax.lax.stop_gradient(Y), 0)
+    Q = Q + solve_triangular(jnp.where(kept, L, jnp.eye(len(L), dtype=L.dtype)), change, lower=True)
+    Q = solve_triangular(jnp.linalg.cholesky(dot(Q, adjoint(Q))), Q, lower=True)
+    return dot(Y, adjoint(Q)), Q
