@@ -58,6 +58,23 @@ def random_words(seed: Array, counter: Array) -> Array:
     return jnp.stack(threefry2x32_p.bind(*(part | zero for part in parts)), axis=-1)
 
 
+@jax.jit
+def fused_words(seed: Array, counter: Array) -> Array:
+    """`random_words` as plain arithmetic, for many words that are each used once.
+
+    On a CPU that is twice as fast as JAX's loop. But XLA repeats it for every use of a word.
+    """
+    seed, counter = jnp.broadcast_arrays(seed, counter)
+    keys = seed[..., 0], seed[..., 1], seed[..., 0] ^ seed[..., 1] ^ 0x1BD11BDA
+    a, b = counter[..., 0] + keys[0], counter[..., 1] + keys[1]
+    for group in range(1, 6):
+        for bits in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
+            a = a + b
+            b = (b << bits | b >> (32 - bits)) ^ a
+        a, b = a + keys[group % 3], b + keys[(group + 1) % 3] + group
+    return jnp.stack([a, b], axis=-1)
+
+
 def seeds(key: Array, *purposes: str) -> Array:
     """Independent seeds from a typed key, one for each named purpose, of shape (purposes, 2).
 

@@ -8,7 +8,6 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxsketch._linalg import dot
-from jaxsketch.kernels import counter
 from jaxsketch.kernels.blocks import BlockKernel
 
 # Tuning only: a block stays in cache, but has enough columns for an efficient matrix product.
@@ -37,9 +36,3 @@ class DenseKernel(BlockKernel):
 
     def _block(self, columns: Array, dtype: DTypeLike, *state: Array) -> Array:
         return (self.entries(columns, jnp.finfo(dtype).dtype, *state) * self.m**-0.5).astype(dtype)
-
-
-def column_bits(seed: Array, columns: Array, count: int) -> Array:
-    """`count` pairs of random words for each column, of shape (columns, count, 2)."""
-    column_seeds = counter.random_words(seed, columns)
-    return counter.random_words(column_seeds[:, None], counter.counters(count)[None])

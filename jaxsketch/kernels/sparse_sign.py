@@ -17,11 +17,11 @@ _BLOCK_ENTRIES = 2**18
 
 
 def _add_at(total: Array, places: tuple[Array, ...], terms: Array) -> Array:
-    # Many terms are first summed apart, which keeps rounding errors from piling up. XLA would undo
-    # that if it saw the zeros as a constant.
+    # Many terms are first summed apart, which keeps rounding errors from piling up. XLA would merge
+    # an addition back into the scatter, but not a subtraction.
     if terms.size < 2 * total.size:
         return total.at[places].add(terms, mode="drop")
-    return total + (0 * total).at[places].add(terms, mode="drop")
+    return total - jnp.zeros_like(total).at[places].add(-terms, mode="drop")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,7 +41,7 @@ class SparseSignKernel(BlockKernel):
         """
         s = self.nonzeros
         keys = counter.random_words(seeds[0], counter.counters(-(-s // 2)))
-        words = counter.random_words(keys[:, None], columns[None])
+        words = counter.fused_words(keys[:, None], columns[None])
         words = words.mT.reshape(2 * len(keys), len(columns))[:s]
         # Floyd's algorithm: draw from a growing range, and take its new last row on a repeat.
         lasts = jnp.arange(self.m - s, self.m, dtype=jnp.uint32)[:, None]

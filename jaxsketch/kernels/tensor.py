@@ -14,6 +14,7 @@ from jaxsketch._linalg import times
 from jaxsketch.kernels import columns, counter
 from jaxsketch.kernels.blocks import shift_rows
 from jaxsketch.kernels.columns import ColumnKernel
+from jaxsketch.kernels.transforms import for_block
 
 # Tuning only: the size of a slab of the operand, and of its partial sketch.
 _SLAB_ENTRIES = 2**19
@@ -27,13 +28,14 @@ class _Mode(NamedTuple):
     size: int
     start: Array
 
+    def apply(self, x: Array, scale: Array | None) -> Array:
+        return columns.apply(for_block(self.kernel, *x.shape), self.state, x, scale, self.start)
+
     def slab(self, index: Array, width: int, like: Array) -> tuple[Array, Array, Array]:
         """Where a slab begins, √m times its columns, and which of them the last slab lacked."""
         first = jnp.minimum(index * width, self.size - width)
         identity = jnp.eye(width, dtype=jnp.finfo(like.dtype).dtype) * self.kernel.m**0.5
-        block = columns.apply(
-            self.kernel, self.state, identity, None, counter.add(self.start, first)
-        )
+        block = self._replace(start=counter.add(self.start, first)).apply(identity, None)
         return first, block, first + jnp.arange(width, dtype=first.dtype) >= index * width
 
 
@@ -49,7 +51,7 @@ def _contract(modes: Sequence[_Mode], x: Array, scale: Array | None) -> Array:
     """The sketch of x, which has an axis for each mode and then k columns."""
     m, k = modes[0].kernel.m, x.shape[-1]
     if len(modes) == 1:
-        return columns.apply(modes[0].kernel, modes[0].state, x, scale, modes[0].start)
+        return modes[0].apply(x, scale)
     axis, width, others = _split(modes, k)
 
     def add(index: Array, total: Array) -> Array:
@@ -70,7 +72,7 @@ def _expand(modes: Sequence[_Mode], y: Array) -> Array:
     m, k = y.shape
     if len(modes) == 1:
         kernel, state, size, start = modes[0]
-        return columns.apply_transposed(kernel, state, y, size, start)
+        return columns.apply_transposed(for_block(kernel, size, k), state, y, size, start)
     axis, width, others = _split(modes, k)
 
     def fill(index: Array, x: Array) -> Array:

@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,9 @@ from jax.typing import DTypeLike
 from jaxsketch._linalg import times
 from jaxsketch.kernels import counter
 from jaxsketch.kernels.blocks import shift_rows
+from jaxsketch.kernels.columns import ColumnKernel
 from jaxsketch.kernels.dense import DenseKernel
+from jaxsketch.kernels.primitive import Handler
 
 # Positions and their differences are 32-bit integers.
 MAX_LENGTH = 2**30
@@ -23,7 +26,9 @@ _TILE_FRACTION = 1 / 32
 _SMALL_TILE_ENTRIES = 2**18
 # The cost of making an entry, and that of a butterfly, in multiply-adds of a matrix product.
 _ENTRY_COST = 100
-_BUTTERFLY_COST = 10
+_BUTTERFLY_COST = 4
+# The native transforms work on pairs of rows, and on four of those at a time.
+_MIN_NATIVE_LENGTH = 8
 
 
 def padded_length(n: int) -> int:
@@ -35,11 +40,22 @@ def padded_length(n: int) -> int:
 class TransformKernel(DenseKernel):
     """S = T D / √m, for signs D and a real m × length matrix T that has a fast product.
 
-    The state is the packed signs of D, and then whatever defines T. A block of rows that is much
-    shorter than the transform is multiplied by the entries themselves.
+    The state is the packed signs of D, and then whatever defines T.
+
+    Attributes:
+        length: A power of two.
+        direct: Whether to multiply by the entries themselves, as suits a short block of rows.
     """
 
     length: int
+    direct: bool = False
+    # The name of the native twin, if there is one.
+    target: ClassVar[str | None] = None
+
+    def handler(self) -> Handler | None:
+        if self.target is None or self.direct or self.length < _MIN_NATIVE_LENGTH:
+            return None
+        return self.target, {"length": self.length}
 
     @abc.abstractmethod
     def transform_entries(self, positions: Array, dtype: DTypeLike, *state: Array) -> Array:
@@ -55,7 +71,7 @@ class TransformKernel(DenseKernel):
 
     def forward(self, x: Array, scale: Array | None, start: Array, *state: Array) -> Array:
         n, real = len(x), jnp.finfo(x.dtype).dtype
-        if self._is_short(n, x.shape[1]):
+        if self.direct:
             return super().forward(x, scale, start, *state)
         factors = self._factors(n, start, real, state[0])
         factors = factors if scale is None else factors * scale[:, None]
@@ -68,7 +84,7 @@ class TransformKernel(DenseKernel):
 
     def transposed(self, y: Array, n: int, start: Array, *state: Array) -> Array:
         real = jnp.finfo(y.dtype).dtype
-        if self._is_short(n, y.shape[1]):
+        if self.direct:
             return super().transposed(y, n, start, *state)
         factors = self._factors(n, start, real, state[0])
         transform = self.transform(real, *state[1:])
@@ -84,14 +100,18 @@ class TransformKernel(DenseKernel):
         positions = start[0] + jnp.arange(n, dtype=jnp.uint32)[:, None]
         return counter.signs_at(signs, positions, dtype) * self.m**-0.5
 
-    def _is_short(self, n: int, k: int) -> bool:
-        butterflies = (k + 1) * self.length * self.length.bit_length()
-        cheaper = n * self.m * (k + _ENTRY_COST) < _BUTTERFLY_COST * butterflies
-        return cheaper and 4 * n <= self.length
-
     def _tile_width(self, n: int, k: int) -> int:
         entries = max(int(_TILE_FRACTION * n * k), _SMALL_TILE_ENTRIES)
         return min(max(entries // self.length, 1), k)
+
+
+def for_block(kernel: ColumnKernel, n: int, k: int) -> ColumnKernel:
+    """The fastest form of any kernel for a block of n rows and k columns."""
+    if not isinstance(kernel, TransformKernel) or 4 * n > kernel.length:
+        return kernel
+    butterflies = (k + 8) * kernel.length * kernel.length.bit_length()
+    direct = n * kernel.m * (k + _ENTRY_COST) < _BUTTERFLY_COST * butterflies
+    return dataclasses.replace(kernel, direct=direct)
 
 
 def _map_tiles(function: Callable[[Array], Array], x: Array, rows: int, width: int) -> Array:

@@ -59,9 +59,8 @@ class Sketch:
 
     shape: tuple[int, int]
 
-    # Makes NumPy and pandas leave `array @ sketch` to __rmatmul__.
+    # Makes NumPy leave `array @ sketch` to __rmatmul__.
     __array_ufunc__: ClassVar[None] = None
-    __pandas_priority__: ClassVar[int] = 5000
 
     def __init_subclass__(cls) -> None:
         cls.__annotations__ = {

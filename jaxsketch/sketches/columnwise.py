@@ -4,6 +4,7 @@ import jax
 from jax import Array
 
 from jaxsketch.kernels import columns, counter
+from jaxsketch.kernels.transforms import for_block
 from jaxsketch.sketches.base import Sketch
 
 
@@ -20,12 +21,14 @@ class KernelSketch(Sketch):
         return self._apply_dense(x, None, None)
 
     def rmatmat(self, y: Array) -> Array:
-        state = tuple(jax.tree.leaves(self))
-        return columns.apply_transposed(self._kernel(), state, y, self.shape[1], counter.words(0))
+        n, state = self.shape[1], tuple(jax.tree.leaves(self))
+        kernel = for_block(self._kernel(), n, y.shape[1])
+        return columns.apply_transposed(kernel, state, y, n, counter.words(0))
 
     def _apply_dense(self, x: Array, scale: Array | None, start: Array | None) -> Array:
         start = counter.words(0) if start is None else start
-        return columns.apply(self._kernel(), tuple(jax.tree.leaves(self)), x, scale, start)
+        kernel = for_block(self._kernel(), *x.shape)
+        return columns.apply(kernel, tuple(jax.tree.leaves(self)), x, scale, start)
 
     def _check_single(self) -> None:
         if batch := jax.tree.leaves(self)[0].shape[:-2]:

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxsketch.kernels import counter
-from jaxsketch.kernels.dense import DenseKernel, column_bits
+from jaxsketch.kernels.dense import DenseKernel
 from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.columnwise import ColumnwiseSketch
 from jaxsketch.sketches.family import family_arguments
@@ -18,7 +18,9 @@ from jaxsketch.sketches.rules import GaussianRules, RowRules
 
 class _GaussianKernel(DenseKernel):
     def entries(self, columns: Array, dtype: DTypeLike, *state: Array) -> Array:
-        bits = column_bits(state[0][0], columns, -(-self.m // 2)).reshape(len(columns), -1)
+        seeds = counter.random_words(state[0][0], columns)[:, None]
+        bits = counter.fused_words(seeds, counter.counters(-(-self.m // 2))[None])
+        bits = bits.reshape(len(columns), -1)
         # Odd multiples of 2⁻²⁴ in (-1, 1) are exact in float32, so all dtypes get the same matrix.
         odd = (bits[:, : self.m] >> 7 | 1).astype(jnp.int32) - 2**24
         return math.sqrt(2) * jax.lax.erf_inv(odd.astype(dtype) * 2.0**-24)

@@ -6,7 +6,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxsketch.kernels import counter
-from jaxsketch.kernels.dense import DenseKernel, column_bits
+from jaxsketch.kernels.dense import DenseKernel
 from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.columnwise import ColumnwiseSketch
 from jaxsketch.sketches.family import family_arguments
@@ -15,7 +15,8 @@ from jaxsketch.sketches.rules import CalibratedRules, RowRules
 
 class _RademacherKernel(DenseKernel):
     def entries(self, columns: Array, dtype: DTypeLike, *state: Array) -> Array:
-        bits = column_bits(state[0][0], columns, -(-self.m // 64))
+        seeds = counter.random_words(state[0][0], columns)[:, None]
+        bits = counter.random_words(seeds, counter.counters(-(-self.m // 64))[None])
         return counter.unpack_signs(bits, dtype)[:, : self.m]
 
 

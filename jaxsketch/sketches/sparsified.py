@@ -51,7 +51,7 @@ class SparseRows(KernelSketch):
 
 def entry_words(seed: Array, t: Array, m: int) -> Array:
     """The random words of entry t of each of m rows."""
-    return counter.random_words(seed, counter.add(jnp.stack([0 * t, t]), jnp.arange(m)))
+    return counter.fused_words(seed, counter.add(jnp.stack([0 * t, t]), jnp.arange(m)))
 
 
 def check_entries(m: int, nonzeros: int) -> int:

@@ -27,6 +27,8 @@ def _length(shape: tuple[int, int]) -> int:
 
 
 class _CirculantKernel(TransformKernel):
+    target = "jaxsketch_circulant"
+
     def transform_entries(self, positions: Array, dtype: DTypeLike, *state: Array) -> Array:
         generator, rows = state
         return counter.signs_at(generator, positions - rows[None] & self.length - 1, dtype)

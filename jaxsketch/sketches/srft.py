@@ -22,6 +22,8 @@ from jaxsketch.sketches.srht import PlainHadamardRules
 
 
 class _HartleyKernel(TransformKernel):
+    target = "jaxsketch_hartley"
+
     def transform_entries(self, positions: Array, dtype: DTypeLike, *state: Array) -> Array:
         # The length divides 2³², so the product may wrap around.
         turns = (positions * state[0][None] & self.length - 1).astype(dtype) / self.length
