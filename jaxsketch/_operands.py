@@ -221,7 +221,7 @@ def as_host_array(name: str, value: Any) -> np.ndarray:
         if array.dtype.kind in "biu":
             array = array.astype(jnp.result_type(float))
         array = array.astype(array.dtype.newbyteorder("="), copy=False)
-        jnp.result_type(array.dtype)  # Raises for a type that JAX lacks.
+        jax.typeof(np.zeros((), array.dtype))  # Raises for a type that JAX lacks.
         return array
     except (TypeError, ValueError) as error:
         raise TypeError(

@@ -142,10 +142,14 @@ def sparsified(key, m, weights, nonzeros, signed=True):
     return S
 
 
-def tensor(factor, key, m, sizes):
-    rows = np.ones((m, 1))
+def tensor_factors(factor, key, m, sizes):
     for index, n in enumerate(sizes):
         seed = int(seed_for(key, f"tensor factor {index}"))
-        own_key = jax.random.wrap_key_data(np.uint32([seed % 2**32, seed >> 32]))
-        rows = np.stack(list(map(np.kron, rows, np.sqrt(m) * factor(own_key, m, n))))
+        yield factor(jax.random.wrap_key_data(np.uint32([seed % 2**32, seed >> 32])), m, n)
+
+
+def tensor(factor, key, m, sizes):
+    rows = np.ones((m, 1))
+    for matrix in tensor_factors(factor, key, m, sizes):
+        rows = np.stack(list(map(np.kron, rows, np.sqrt(m) * matrix)))
     return rows / np.sqrt(m)

@@ -1,7 +1,7 @@
 """What every sketch family must do. A new family adds one line to FAMILIES."""
 
 import dataclasses
-import functools
+import math
 from collections.abc import Callable
 
 import chex
@@ -13,12 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
+from jax.experimental.sparse import BCSR
+from quick import quick_jit
 from support import KEY, assert_close, mean_is, normal
 
 import jaxsketch as js
-
-# Compiling takes nearly all the time here, and most of that is optimisation that tiny arrays lack.
-quick_jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 
 
 @dataclasses.dataclass
@@ -41,7 +40,7 @@ def sampled(family, weights, count, signed=True, *, given=None, **options):
 
 def tensor(family, factor):
     def sizes(n):
-        first = max(size for size in range(1, n + 1) if n % size == 0 and size * size <= n)
+        first = max(size for size in range(1, math.isqrt(n) + 2) if n % size == 0)
         return first, n // first
 
     return Case(
@@ -79,9 +78,10 @@ def case(request):
     return FAMILIES[request.param]
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def pair(case):
-    return case.draw(KEY, M, N), case.define(KEY, M, N)
+    with jax.enable_x64(True):
+        return quick_jit(lambda key: case.draw(key, M, N))(KEY), case.define(KEY, M, N)
 
 
 @hypothesis.settings(max_examples=4)
@@ -92,9 +92,14 @@ def pair(case):
     dtype=st.sampled_from([np.float32, np.float64, np.complex64, np.complex128]),
 )
 def test_equals_its_definition(case, m, n, k, dtype):
-    S, dense = case.draw(KEY, m, n), case.define(KEY, m, n)
-    A, Y = normal((n, k), dtype), normal((m, k), dtype)
-    forward, backward = quick_jit(lambda S, A, Y: (S @ A, S.T @ Y))(S, A, Y)
+    dense, A, Y = case.define(KEY, m, n), normal((n, k), dtype), normal((m, k), dtype)
+
+    @quick_jit
+    def both_ways(key, A, Y):
+        S = case.draw(key, m, n)
+        return S @ A, S.T @ Y
+
+    forward, backward = both_ways(KEY, A, Y)
     assert forward.dtype == backward.dtype == dtype
     assert_close(forward, dense @ A, 2000 if dtype in (np.float64, np.complex128) else 200)
     assert_close(backward, dense.T @ Y, 2000)
@@ -112,27 +117,48 @@ def test_every_way_to_multiply(pair):
         assert_close(actual, wanted)
 
 
+def test_empty_operands(case):
+    @quick_jit
+    def products(key):
+        S, empty = case.draw(key, M, N), case.draw(key, M, 0)
+        nothing = scipy.sparse.csr_array((N, K))
+        return S @ np.ones((N, 0)), S @ nothing, empty @ np.ones((0, K)), empty.T @ np.ones(M)
+
+    for actual, shape in zip(products(KEY), [(M, 0), (M, K), (M, K), (0,)], strict=True):
+        assert_close(actual, np.zeros(shape))
+
+
 def test_scaled_blocks_of_rows_add_up(pair):
     S, dense = pair
     A, scale = normal((N, K)), normal(N, seed=1)
 
-    def add_block(total, start):
-        rows = start + jnp.arange(25)
-        return total + S.apply(
-            jnp.asarray(A)[rows], scale=jnp.asarray(scale)[rows], start=start
-        ), None
+    @quick_jit
+    def in_blocks(S, A, scale, starts):
+        def add_block(total, start):
+            rows = start + jnp.arange(25)
+            return total + S.apply(A[rows], scale=scale[rows], start=start), None
 
-    total, _ = jax.lax.scan(add_block, jnp.zeros((M, K)), jnp.array([50, 0, 25]))
-    assert_close(total, dense * scale @ A)
+        return jax.lax.scan(add_block, jnp.zeros((M, K)), starts)[0]
+
+    assert_close(in_blocks(S, A, scale, np.array([50, 0, 25])), dense * scale @ A)
 
 
-def test_sparse_operand_with_duplicates(pair):
+def test_sparse_and_lazy_operands(pair):
     S, dense = pair
-    rng = np.random.default_rng(0)
-    A = scipy.sparse.coo_array(
-        (normal(200), (rng.integers(N, size=200), rng.integers(K, size=200))), (N, K)
-    )
-    assert_close(S @ A, dense @ A.toarray())
+    rng, scale = np.random.default_rng(0), normal(60)
+    places = rng.integers(N, size=200), rng.integers(K, size=200)
+    duplicated = scipy.sparse.coo_array((normal(200), places), (N, K))
+    block = duplicated.tocsr()[7:67] * (1 + 2j)
+    factors = normal((15, 2)), normal((5, 2), seed=1)
+
+    @quick_jit
+    def products(S, block, lazy):
+        return S @ duplicated, S.apply(block, scale=scale, start=7), S @ lazy
+
+    actual = products(S, BCSR.from_scipy_sparse(block), js.Kronecker(*factors))
+    assert_close(actual[0], dense @ duplicated.toarray())
+    assert_close(actual[1], dense[:, 7:67] * scale @ block.toarray())
+    assert_close(actual[2], dense @ np.kron(*factors))
 
 
 def test_gram_matrix_is_the_identity_on_average(case):
@@ -146,7 +172,7 @@ def test_gram_matrix_is_the_identity_on_average(case):
 def test_batch_of_sketches_is_a_pytree(case):
     keys, A = jax.random.split(KEY, 2), normal((N, K))
     expected = np.stack([case.define(key, M, N) @ A for key in keys])
-    sketches = jax.vmap(lambda key: case.draw(key, M, N))(keys)
+    sketches = quick_jit(jax.vmap(lambda key: case.draw(key, M, N)))(keys)
 
     @quick_jit
     @chex.assert_max_traces(1)
@@ -180,6 +206,7 @@ def test_derivatives_equal_those_of_the_dense_matrix(pair):
 
 def test_half_precision_accumulates_in_float32(case):
     A = jnp.asarray(normal((N, K)), jnp.bfloat16)
+    # With the compiler's default options, unlike the other tests.
     result = case.draw(KEY, M, N) @ A
     assert result.dtype == jnp.bfloat16
     assert_close(result, case.define(KEY, M, N) @ np.asarray(A, float), 0.51)
@@ -198,6 +225,8 @@ def test_same_matrix_in_32_bit_mode_on_the_portable_path_from_a_legacy_key(case)
 
 
 def test_bad_arguments(case):
+    with pytest.raises(TypeError, match="first argument"):
+        case.draw(np.ones((N, K)), M, N)
     with pytest.raises(TypeError, match=r"jax\.random\.key\(0\)"):
         case.draw(0, M, N)
     with pytest.raises(ValueError, match="vmap"):

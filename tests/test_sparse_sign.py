@@ -7,6 +7,7 @@ import pytest
 import scipy.sparse
 import scipy.stats
 from jax.experimental.sparse import BCOO
+from quick import quick_jit
 from support import FALSE_ALARM, KEY, assert_close, needs_native, normal
 
 import jaxsketch as js
@@ -37,7 +38,7 @@ def test_every_order_of_the_native_kernel_across_the_32_bit_boundary(path):
             return result, pull_back(Y)[0]
 
         with js.use_kernels(path):
-            forward, backward = jax.jit(both_ways)(S, A, Y, scale)
+            forward, backward = quick_jit(both_ways)(S, A, Y, scale)
         assert_close(forward, dense @ (scale[:, None] * A), 50)
         assert_close(backward, scale[:, None] * (dense.T @ Y), 50)
 
@@ -53,7 +54,7 @@ def test_sparse_operand_and_its_gradient(path, m, nonzeros, dtype):
     data, Y, scale = normal(count, dtype), normal((m, k), dtype), normal(n, seed=1)
     S = js.sparse_sign(KEY, m, 2**40, nonzeros=nonzeros)
 
-    @jax.jit
+    @quick_jit
     def both_ways(S, data, indices, Y):
         def product(data):
             return S.apply(BCOO((data, indices), shape=(n, k)), scale=scale, start=start)

@@ -5,6 +5,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.linalg
+from quick import quick_jit
 from support import KEY, assert_close, needs_native, normal
 
 import jaxsketch as js
@@ -15,16 +16,17 @@ FOURIER = ["srft", "srct"]
 
 def check(name, m, n, k, dtype, start=0, stop=None):
     """A scaled block of rows and its transpose, against the definition."""
-    S, dense = getattr(js, name)(KEY, m, n), getattr(definitions, name)(KEY, m, n)[:, start:stop]
+    dense = getattr(definitions, name)(KEY, m, n)[:, start:stop]
     A, Y = normal((dense.shape[1], k), dtype), normal((m, k), dtype)
     scale = normal(len(A), seed=1)
 
-    @jax.jit
-    def both_ways(S, A, Y, scale):
+    @quick_jit
+    def both_ways(key, A, Y, scale):
+        S = getattr(js, name)(key, m, n)
         result, pull_back = jax.vjp(lambda A: S.apply(A, scale=scale, start=start), A)
         return result, pull_back(Y)[0]
 
-    forward, backward = both_ways(S, A, Y, scale)
+    forward, backward = both_ways(KEY, A, Y, scale)
     assert_close(forward, dense @ (scale[:, None] * A), 50)
     assert_close(backward, scale[:, None] * (dense.T @ Y), 50)
 

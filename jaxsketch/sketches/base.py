@@ -301,6 +301,9 @@ class Explicit(Sketch):
         dtype = working_dtype(x.dtype, jnp.complex64 if jnp.iscomplexobj(self.matrix) else x.dtype)
         return dot(self.matrix.astype(dtype), x.astype(dtype))
 
+    def rmatmat(self, y: Array) -> Array:
+        return Explicit(self.shape[::-1], self.matrix.T).matmat(y)
+
 
 def as_sketch(name: str, value: Any) -> Sketch:
     """`value` as a sketch: itself, or a wrapper around a plain matrix."""
