@@ -12,6 +12,7 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxsketch._linalg import abs2, adjoint, binary_scale, dot, largest, times
 from jaxsketch._operands import Operand, absolute_row_sums, multiply
+from jaxsketch.kernels import normal
 
 # With unit columns, singular values below this many epsilons of the largest are rounding noise.
 # Sketching and QR err by a few epsilons a column whatever the row count, so it has no factor n.
@@ -25,6 +26,8 @@ _GRAM_CONTRACTION = 1e-3
 # ...and only tried from this m d² up: under vmap both branches run, which small problems notice.
 _GRAM_MIN_WORK = 2**24
 _QR_BLOCK_ROWS = 256
+# Below this many columns the SVD costs less than finding out whether it is needed.
+_SKIP_SVD_MIN_COLUMNS = 48
 
 
 @jax.tree_util.register_dataclass
@@ -87,7 +90,9 @@ class Factorization:
             return jnp.any(wrong if weights is None else wrong & (weights > 0))
 
         A = jax.lax.stop_gradient(A)
-        return jax.lax.cond(self.rank < self.scale.size, check, lambda _: jnp.array(False), A)
+        return jax.lax.cond(
+            self.rank < self.scale.size, check, lambda _: jnp.zeros_like(self.finite), A
+        )
 
 
 def column_scale(X: Array, ridge: Array | None = None) -> Array:
@@ -117,7 +122,7 @@ def factorize(X: Array, Y: Array, scale: Array, ridge: Array | None) -> tuple[Fa
     damping = None if ridge is None else (jnp.sqrt(ridge) / scale).astype(X.dtype)
     if not gram_pays(*X.shape):
         return _by_householder(X, Y, scale, damping)
-    factor = factorize_gram(dot(adjoint(X), X), scale, damping)
+    factor = factorize_gram(normal.gram(X, None), scale, damping)
     P = factor.whitener
     return jax.lax.cond(
         factor.survives_squaring(),
@@ -133,12 +138,26 @@ def factorize_gram(gram: Array, scale: Array, damping: Array | None) -> Factoriz
         gram = gram + jnp.diag(damping**2)
     norms = jnp.sqrt(jnp.diag(gram).real)
     gram = times(gram, 1 / jnp.outer(norms, norms))
-    inverse = solve_triangular(jnp.linalg.cholesky(gram), jnp.eye(d, dtype=gram.dtype), lower=True)
-    condition = jnp.sqrt(jnp.linalg.norm(gram, 1) * jnp.sum(abs2(inverse)))
-    whitener = times(adjoint(inverse), 1 / norms[:, None])
-    null, probe = jnp.zeros_like(whitener), jnp.zeros(d, gram.dtype)
+    return _from_triangle(
+        adjoint(jnp.linalg.cholesky(gram)), jnp.linalg.norm(gram, 1), scale, norms
+    )
+
+
+def _from_triangle(
+    R: Array, squared_norm: Array | int, scale: Array, norms: Array
+) -> Factorization:
+    """From a triangular factor with unit columns, given a bound on its squared 2-norm.
+
+    The condition is a bound too, and NaN or infinite if R is singular.
+    """
+    inverse = solve_triangular(R, jnp.eye(len(R), dtype=R.dtype))
+    condition = jnp.sqrt(squared_norm * jnp.sum(abs2(inverse)))
+    whitener = times(inverse, 1 / norms[:, None])
+    # Made like other arrays, so that inside shard_map they vary along the same axes.
+    null, probe = jnp.zeros_like(whitener), jnp.zeros_like(whitener[0])
+    rank = jnp.full_like(condition, len(R), jnp.int32)
     return Factorization(
-        scale, norms, whitener, null, probe, jnp.int32(d), condition, jnp.isfinite(condition)
+        scale, norms, whitener, null, probe, rank, condition, jnp.isfinite(condition)
     )
 
 
@@ -164,7 +183,7 @@ def triangularize(joined: Array, d: int) -> Array:
 def _by_householder(
     X: Array, Y: Array, scale: Array, damping: Array | None
 ) -> tuple[Factorization, Array]:
-    """By QR, and an SVD of the triangular factor."""
+    """By QR, and unless the rank is plainly full, an SVD of the triangular factor."""
     d = X.shape[1]
     if damping is not None:
         X, Y = jnp.concatenate([X, jnp.diag(damping)]), jnp.pad(Y, ((0, d), (0, 0)))
@@ -175,6 +194,21 @@ def _by_householder(
     R, rotated = top[:, :d], top[:, d:]
 
     norms = jnp.sqrt(jnp.sum(abs2(R), axis=0))
+
+    def by_svd() -> tuple[Factorization, Array]:
+        return _by_svd(R, rotated, scale, norms, finite)
+
+    if d < _SKIP_SVD_MIN_COLUMNS:
+        return by_svd()
+    factor = _from_triangle(times(R, 1 / norms), d, scale, norms)
+    plainly_full = factor.condition < 1 / (_GAP_WHEN_TRUNCATED * jnp.finfo(R.dtype).eps)
+    return jax.lax.cond(plainly_full, lambda: (factor, solve_triangular(R, rotated)), by_svd)
+
+
+def _by_svd(
+    R: Array, rotated: Array, scale: Array, norms: Array, finite: Array
+) -> tuple[Factorization, Array]:
+    d = len(R)
     inverse_norms = 1 / jnp.where(norms > 0, norms, 1)
     U, s, Vh = jnp.linalg.svd(times(R, inverse_norms))
     kept = s > _CUTOFF * jnp.finfo(s.dtype).eps * s[0]
@@ -187,13 +221,13 @@ def _by_householder(
     unscaled = times(whitener, 1 / scale[:, None])
     whitener = whitener - times(dot(null, dot(adjoint(null), unscaled)), scale[:, None])
     # Irrational weights, so that the null vectors of structured data do not cancel.
-    probe = dot(dropped, jnp.sqrt(2 + jnp.arange(d, dtype=s.dtype) / d).astype(X.dtype))
+    probe = dot(dropped, jnp.sqrt(2 + jnp.arange(d, dtype=s.dtype) / d).astype(R.dtype))
     probe = times(probe, jax.lax.rsqrt(jnp.maximum(jnp.sum(abs2(probe)), 1)))
 
     rank = jnp.sum(kept, dtype=jnp.int32)
     # Back substitution keeps the accuracy that small rows have in R; the SVD does not.
-    by_svd = dot(whitener, dot(adjoint(U), rotated))
-    solution = jnp.where(rank == d, solve_triangular(R, rotated), by_svd)
+    truncated = dot(whitener, dot(adjoint(U), rotated))
+    solution = jnp.where(rank == d, solve_triangular(R, rotated), truncated)
     return Factorization(scale, norms, whitener, null, probe, rank, condition, finite), solution
 
 

@@ -72,7 +72,7 @@ def test_solves_the_sketched_problem(n, d, r, dtypes, ridge):
 def test_bounds_follow_their_formulas():
     A, b = problem()
     b += A[:, 0] * normal(N, seed=3)
-    S, directions = definitions.mixed_srht(KEY, M, N), normal((3, D))
+    S, directions = definitions.mixed_srht(KEY, M, N), normal((15_000, D))
     fit = js.sketched_lstsq(KEY, A, b, m=M)
     X = S @ A
     pseudoinverse = np.linalg.pinv(X)

@@ -14,6 +14,7 @@ from jax.interpreters import ad
 from jaxsketch._linalg import dot
 from jaxsketch._operands import as_array, working_dtype
 from jaxsketch.kernels.primitive import bind, kernel_primitive
+from jaxsketch.kernels.sharding import Split, with_automatic_axes
 
 # The longest transform that the native kernel does in one piece, in cache.
 _CACHE_BITS = 12
@@ -44,12 +45,17 @@ _fwht_p = kernel_primitive(
     result_shape=lambda x: x,
     portable=transform_rows,
     handler=lambda: ("jaxsketch_fwht", {}),
+    split=Split("a.k->a.k"),
 )
 ad.deflinear2(_fwht_p, lambda cotangent, x, **params: [_fwht_p.bind(cotangent, **params)])
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _fwht(x: Array, axis: int, normalize: bool) -> Array:
+    return with_automatic_axes(_transform, jax.typeof(x).sharding.spec)(x, axis, normalize)
+
+
+def _transform(x: Array, axis: int, normalize: bool) -> Array:
     n = x.shape[axis]
     y = x.astype(working_dtype(x.dtype))
     if normalize:
@@ -66,6 +72,8 @@ def fwht(x: Any, axis: int = -1, *, normalize: bool = False) -> Array:
 
     It multiplies by `scipy.linalg.hadamard(n)`, whose entry (i, j) is -1 to the number of bits
     that i and j share.
+
+    An array that is sharded along `axis` is gathered.
 
     Args:
         x: An array whose length along `axis` is a power of two.

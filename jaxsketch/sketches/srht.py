@@ -14,7 +14,7 @@ from jaxsketch.kernels.hadamard import SHUFFLE_BITS, HadamardKernel
 from jaxsketch.sketches.base import Sketch, static
 from jaxsketch.sketches.columnwise import ColumnwiseSketch
 from jaxsketch.sketches.family import family_arguments
-from jaxsketch.sketches.rules import CalibratedRules, RowRules, t_quantile
+from jaxsketch.sketches.rules import CalibratedRules, RowRules, chernoff_count, t_quantile
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,11 +30,7 @@ class HadamardRules(CalibratedRules):
         return max(super().linf_rows(d, eps, delta, targets), coupons)
 
     def embedding_rows(self, d: int, eps: float, delta: float) -> int:
-        # The matrix Chernoff bound for rows of equal norm, whose lower tail is the weaker one.
-        squared = (1 - eps) ** 2
-        rate = 1 - squared + squared * math.log(squared)
-        chernoff = math.ceil(d * math.log(2 * d / delta) / rate)
-        return max(super().embedding_rows(d, eps, delta), chernoff)
+        return max(super().embedding_rows(d, eps, delta), chernoff_count(d, eps, delta))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -13,6 +13,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxsketch._factorization import Factorization, column_scale, factorize, gram_pays
 from jaxsketch._linalg import abs2, adjoint, dot, largest, norm, safe_sqrt, times
 from jaxsketch._operands import densify, scale_rows
+from jaxsketch.kernels.sharding import with_automatic_axes
 from jaxsketch.solvers.error_bounds import ErrorModel, SketchNoise
 from jaxsketch.solvers.problem import Problem
 from jaxsketch.solvers.solution import Solution, Status, first_status
@@ -186,6 +187,7 @@ def finish(problem: Problem, fit: DenseFit, *, m: int, guaranteed: bool) -> Solu
 
 
 @jax.jit
+@with_automatic_axes
 def solve_directly(problem: Problem) -> Solution:
     """The exact solution, by factorising A itself."""
     A = densify("A", problem.A).astype(problem.dtype)

@@ -13,6 +13,8 @@ from jaxsketch.sketches.rules import t_quantile
 # With orthogonal columns the union bound is tight, so without a margin the rate of misses sits at
 # delta itself, and the slightly heavier tails of a structured sketch could take it over.
 _MARGIN = 1.02
+# Many directions are taken in batches with this many entries of influence.
+_MAX_INFLUENCES = 2**22
 
 
 @jax.tree_util.register_dataclass
@@ -39,18 +41,27 @@ class SketchNoise:
         (m, d), k, r = self.X.shape, solved.shape[1], self.residuals.shape[1]
         if m <= d:
             return jnp.full((k, r), jnp.inf, self.unit.dtype)
-        influence = abs2(dot(self.X.astype(solved.dtype), solved))
         squares = abs2(self.residuals)
-        # The t form pools the residuals, and is exact for a Gaussian sketch. The sandwich form
-        # weighs each by its own row's influence, which catches dependence between the two.
-        pooled = jnp.outer(jnp.sum(influence, axis=0), jnp.sum(squares, axis=0)) / (m - d)
         # A row of leverage one has no residual; the floor keeps its rounding from blowing up.
         spare = jnp.maximum(1 - self.leverages, jnp.finfo(squares.dtype).eps ** 0.5)
-        squares = squares / spare[:, None] ** 2
-        # As a sum, the common case needs no m × d temporary.
-        sandwich = jnp.sum(influence * squares, 0)[:, None] if r == 1 else dot(influence.T, squares)
+        pooled, own = jnp.sum(squares, axis=0) / (m - d), squares / spare[:, None] ** 2
+
+        def variances(solved: Array) -> Array:
+            # The t form pools the residuals, and is exact for a Gaussian sketch. The sandwich form
+            # weighs each by its own row's influence, which catches dependence between the two.
+            influence = abs2(dot(self.X.astype(solved.dtype), solved))
+            # As a sum, the common case needs no temporary for the squares.
+            sandwich = jnp.sum(influence * own, 0)[:, None] if r == 1 else dot(influence.T, own)
+            return jnp.maximum(jnp.outer(jnp.sum(influence, axis=0), pooled), sandwich)
+
+        batch = max(_MAX_INFLUENCES // m, d)
+        if k <= batch:
+            variance = variances(solved)
+        else:
+            batches = jnp.pad(solved, ((0, 0), (0, -k % batch))).reshape(d, -1, batch)
+            variance = jax.lax.map(variances, batches.swapaxes(0, 1)).reshape(-1, r)[:k]
         quantile = _MARGIN * t_quantile(self.delta / max(k * r, 1), m - d)
-        return quantile * safe_sqrt(jnp.maximum(pooled, sandwich)) * self.unit[None, :]
+        return quantile * safe_sqrt(variance) * self.unit[None, :]
 
 
 @jax.tree_util.register_dataclass
