@@ -77,19 +77,21 @@ _residual_p = kernel_primitive(
 )
 
 
-def _portable_gram(A: Array, scale: Array) -> Array:
-    def term(A: Array, scale: Array | None) -> Array:
-        A = scale_rows(A, scale)
-        return dot(adjoint(A), A)
+def _portable_gram(A: Array, scale: Array, *, every: int, single: bool) -> Array:
+    coarse = jnp.complex64 if jnp.iscomplexobj(A) else jnp.float32
 
-    return _sum_over_blocks(term, A, scale)
+    def term(A: Array, scale: Array | None) -> Array:
+        rows = scale_rows(A, scale).astype(coarse if single else A.dtype)
+        return dot(adjoint(rows), rows).astype(A.dtype)
+
+    return _sum_over_blocks(term, A[::every], scale[::every])
 
 
 _gram_p = kernel_primitive(
     "gram",
-    result_shape=lambda A, scale: (A[1], A[1]),
+    result_shape=lambda A, scale, **_: (A[1], A[1]),
     portable=_portable_gram,
-    handler=lambda: ("jaxsketch_gram", {}),
+    handler=lambda **options: ("jaxsketch_gram", options),
     split=Split("n.,n->.."),
 )
 
@@ -98,9 +100,16 @@ def _or_empty(x: Array | None, like: Array) -> Array:
     return jnp.zeros(0, real_dtype(like.dtype)) if x is None else x
 
 
-def gram(A: Array, scale: Array | None) -> Array:
-    """The Gram matrix of `diag(scale) @ A`, for a real `scale` of A's precision."""
-    return bind(_gram_p, A, _or_empty(scale, A))
+def gram(A: Array, scale: Array | None, *, every: int = 1, single: bool = False) -> Array:
+    """The Gram matrix of `diag(scale) @ A`, in A's dtype.
+
+    Args:
+        A: Shape (n, d).
+        scale: Real and of A's precision, or `None` for ones.
+        every: Use only the rows `[::every]`, of each shard if A is sharded.
+        single: Multiply in float32, which is twice as fast.
+    """
+    return bind(_gram_p, A, _or_empty(scale, A), every=every, single=single)
 
 
 def normal_residual(

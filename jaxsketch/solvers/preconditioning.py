@@ -1,6 +1,7 @@
 """Chooses and builds the factorisation that preconditions a tall matrix."""
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -11,11 +12,11 @@ from jaxsketch._checks import static_int
 from jaxsketch._factorization import Factorization, column_scale, factorize, factorize_gram
 from jaxsketch._linalg import adjoint, dot, times
 from jaxsketch._operands import densify, is_sparse, scale_rows
-from jaxsketch.kernels.normal import gram
 from jaxsketch.sketches.base import Sketch, apply_operand, static
 from jaxsketch.sketches.family import Family, draw, rules_of
 from jaxsketch.sketches.sparse_sign import sparse_sign
 from jaxsketch.solvers.conjugate_gradients import NormalEquations, iterate
+from jaxsketch.solvers.gram_preconditioner import gram_is_cheaper, gram_preconditioner
 from jaxsketch.solvers.problem import Problem
 
 # A sketch that loses a direction of A is replaced, up to this many draws in all.
@@ -26,11 +27,6 @@ _FEWEST_ROWS, _MOST_ROWS = 4, 64
 _MEMORY_SHARE = 1 / 16
 # Dense matrices with fewer rows than this, in all or for each column, are factorised directly.
 _MIN_ROWS, _MIN_ASPECT = 1024, 16
-# Up to this many real columns, AᴴA costs less than the iterations that a sketch needs.
-_MAX_GRAM_COLUMNS = 384
-# AᴴA is used if eps × condition² is below this. That leaves room for its own rounding errors, so a
-# singular matrix never passes.
-_GRAM_ERROR = 1e-2
 
 
 @jax.tree_util.register_dataclass
@@ -61,8 +57,9 @@ def _too_small_to_sketch(problem: Problem) -> bool:
     n, d = problem.A.shape
     if is_sparse(problem.A):
         return False
+    targets = math.prod(problem.b.shape[1:])
     # Every iteration multiplies by all right-hand sides, and a direct method does so only once.
-    return n < max(_MIN_ROWS, _MIN_ASPECT * d) or problem.B.shape[1] > max(16, d // 4)
+    return n < max(_MIN_ROWS, _MIN_ASPECT * d) or targets > max(16, d // 4)
 
 
 def make_plan(key: Array, problem: Problem, m: Any, sketch: Family | None) -> Plan:
@@ -77,9 +74,7 @@ def make_plan(key: Array, problem: Problem, m: Any, sketch: Family | None) -> Pl
             f"m must be at least the shorter side of A, got m={m} and {d}. Try m={8 * d}."
         )
     if sketch is None:
-        columns = d * (2 if jnp.issubdtype(A.dtype, jnp.complexfloating) else 1)
-        gram_first = automatic and not is_sparse(A) and columns <= _MAX_GRAM_COLUMNS
-        return Plan(key, None, m, gram_first, m >= _FEWEST_ROWS * d)
+        return Plan(key, None, m, automatic and gram_is_cheaper(A), m >= _FEWEST_ROWS * d)
     A, roots = jax.lax.stop_gradient((A, problem.row_scale))
     sketches = jax.vmap(lambda key: draw(sketch, key, m, A, roots))(jax.random.split(key, _DRAWS))
     return Plan(key, sketches, m, False, _embeds(sketch, problem, m))
@@ -132,7 +127,7 @@ def precondition(plan: Plan, problem: Problem) -> Attempt:
 
     start = _blank_attempt(problem)
     if plan.gram_first:
-        factor, accurate = _factorize_gram(problem)
+        factor, accurate = gram_preconditioner(problem)
         start = start._replace(factor=factor, rejected=~accurate)
     return iterate(
         lambda attempt: attempt.rejected & (attempt.draws < _DRAWS),
@@ -160,19 +155,3 @@ def _factorize(problem: Problem, X: Array, Y: Array, draws: Array) -> Attempt:
     guess = system.color(system.whiten(adjoint(dot(adjoint(Y), X.astype(Y.dtype)))))
     lost = factor.finite & factor.lost_rank_of(problem.matrix, problem.weights)
     return Attempt(factor, guess, lost, draws)
-
-
-def _factorize_gram(problem: Problem) -> tuple[Factorization, Array]:
-    """The Cholesky factorisation of AᴴWA + ridge I, and whether it is accurate enough to use."""
-    G, ridge, info = (
-        gram(problem.matrix, problem.row_scale),
-        problem.ridge,
-        jnp.finfo(problem.dtype),
-    )
-    scale = column_scale(jnp.sqrt(jnp.diag(G).real)[None], ridge)
-    G = times(times(G, 1 / scale), 1 / scale[:, None])
-    damping = None if ridge is None else (jnp.sqrt(ridge) / scale).astype(G.dtype)
-    factor = factorize_gram(G, scale, damping)
-    # Squares that overflow make the condition NaN, but those that underflow vanish quietly.
-    in_range = jnp.min(scale) ** 2 > problem.A.shape[0] * float(info.tiny / info.eps)
-    return factor, in_range & (factor.condition**2 * info.eps < _GRAM_ERROR)

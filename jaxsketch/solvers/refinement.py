@@ -24,6 +24,8 @@ MAX_CYCLES = 12
 STABLE = 8
 # Cycles go on until the error is this multiple of the rounding floor, or stops falling.
 _NEAR_FLOOR = 2
+# Until this many cycles have run, only half an epsilon counts as having stopped falling.
+_TRIES = 6
 # Within a cycle, the error ‖A(x - x*)‖ is taken down to this many epsilons of ‖x‖.
 _GOAL = 0.5
 # Bounds allow for a sketch that doubles the norm of some vector in the range of A.
@@ -77,7 +79,7 @@ def refine(
     def cycle(state: Refined) -> Refined:
         point = state.point
         # Products with H are no more accurate than this, so going further would gain nothing.
-        goal = eps * system.factor.condition * norm(point.whitened)
+        goal = eps * system.factor.condition / 8 * norm(point.whitened)
         if allowed is not None:
             goal = jnp.maximum(
                 goal, (allowed - rounding_slack(system, point)) / state.stretch / 1.1
@@ -91,7 +93,9 @@ def refine(
         )
         point = evaluate(system, point.x + correction.step, B, target)
         error, excess = karlson_walden(system, point)
-        stalled = (error <= STABLE * eps) & (error > state.backward_error / 2)
+        # Each cycle leaves errors of random size, so a poor one gets a few more tries.
+        acceptable = jnp.where(state.cycles < _TRIES, eps / 2, STABLE * eps)
+        stalled = (error <= acceptable) & (error > state.backward_error / 2)
         state = Refined(
             point,
             error,

@@ -1,6 +1,6 @@
 // The Gram matrix of diag(scale) A, in one read of A and half the operations of a general product.
 // A block of rows is packed into narrow panels, and each tile on or above the diagonal is summed
-// over the block in registers.
+// over the block in registers. Optionally only every k-th row counts, or products are in float32.
 #include "row_sums.h"
 
 namespace jaxsketch {
@@ -21,18 +21,29 @@ struct Tile {
   static constexpr int64_t kPanel = (kBlock + 1) * kColumns;
 };
 
-template <typename S, typename T = typename S::Scalar>
-JS_INLINE void pack(const T* a, const T* scale, int64_t rows, int64_t width, T* panels) {
+// The rows that count: `width` scalars from every `every`-th row of A.
+template <typename In>
+struct Rows {
+  const In *a, *scale;  // The second may be null.
+  int64_t width, every;
+
+  JS_INLINE const In* at(int64_t row) const { return a + row * every * width; }
+};
+
+template <typename S, typename In, typename T = typename S::Scalar>
+JS_INLINE void pack(const Rows<In>& in, int64_t first, int64_t rows, T* panels) {
   constexpr int kColumns = Tile<S>::kColumns;
-  for (int64_t row = 0; row < rows; ++row, a += width) {
-    const T factor = scale ? scale[row] : T(1);
-    T* to = panels + row * kColumns;
+  for (int64_t row = 0; row < rows; ++row) {
+    const In* __restrict a = in.at(first + row);
+    const In factor = in.scale ? in.scale[(first + row) * in.every] : In(1);
+    T* __restrict to = panels + row * kColumns;
     int64_t j = 0;
-    for (; j + kColumns <= width; j += kColumns, to += Tile<S>::kPanel) {
-      S::store(to, S::load(a + j) * factor);
-      S::store(to + S::kLanes, S::load(a + j + S::kLanes) * factor);
+    for (; j + kColumns <= in.width; j += kColumns, to += Tile<S>::kPanel) {
+      In values[kColumns];
+      std::memcpy(values, a + j, sizeof(values));
+      for (int k = 0; k < kColumns; ++k) to[k] = T(values[k] * factor);
     }
-    for (; j < width; ++j) *to++ = a[j] * factor;
+    for (; j < in.width; ++j) *to++ = T(a[j] * factor);
   }
 }
 
@@ -58,19 +69,19 @@ JS_INLINE void add_tile(const T* left, const T* right, int64_t rows, double* sum
   }
 }
 
-template <typename S, typename T = typename S::Scalar>
-JS_INLINE void sum_chunk(const T* a, const T* scale, int64_t begin, int64_t end, int64_t width,
-                         double* sums, int64_t stride, Scratch& scratch) {
+template <typename S, typename In, typename T = typename S::Scalar>
+JS_INLINE void sum_chunk(const Rows<In> in, int64_t begin, int64_t end, double* sums,
+                         int64_t stride, Scratch& scratch) {
   constexpr int64_t kRows = Tile<S>::kRows, kColumns = Tile<S>::kColumns, kPanel = Tile<S>::kPanel;
-  const int64_t count = ceil_div(width, kColumns);
-  const int64_t step = ceil_div(width * sizeof(T), count * (count + 1) / 2 * kColumns / kRows);
+  const int64_t width = in.width, count = ceil_div(width, kColumns);
+  const int64_t step = ceil_div(width * sizeof(In), count * (count + 1) / 2 * kColumns / kRows);
   T* panels = scratch.get<T>(count * kPanel);
   std::fill_n(panels + (count - 1) * kPanel, kPanel, T(0));
   std::fill_n(sums, stride * stride, 0.0);
   for (int64_t row = begin; row < end; row += kBlock) {
     const int64_t rows = std::min(kBlock, end - row);
-    pack<S>(a + row * width, scale ? scale + row : nullptr, rows, width, panels);
-    uintptr_t ahead = reinterpret_cast<uintptr_t>(a + (row + rows) * width);
+    pack<S>(in, row, rows, panels);
+    uintptr_t ahead = reinterpret_cast<uintptr_t>(in.at(row + rows - 1) + width);
     for (int64_t j = 0; j < width; j += kColumns) {
       for (int64_t i = 0; i < std::min(j + kColumns, width); i += kRows, ahead += step * rows) {
         add_tile<S>(panels + i / kColumns * kPanel + i % kColumns, panels + j / kColumns * kPanel,
@@ -96,13 +107,14 @@ void write_gram(const double* sums, int64_t stride, int64_t d, int parts, T* out
   }
 }
 
-ffi::Error gram(ffi::ThreadPool pool, int64_t isa, int64_t batch_rank, ffi::AnyBuffer a,
-                ffi::AnyBuffer scale, ffi::Result<ffi::AnyBuffer> y) {
+ffi::Error gram(ffi::ThreadPool pool, int64_t isa, int64_t batch_rank, int64_t every,
+                int64_t single, ffi::AnyBuffer a, ffi::AnyBuffer scale,
+                ffi::Result<ffi::AnyBuffer> y) {
   return with_real_type(a.element_type(), Isa(isa), [&](auto zero, int parts) {
     using T = decltype(zero);
     const Batch batch(*y, batch_rank);
-    const int64_t n = batch.dim(a, 0), d = batch.dim(a, 1), width = d * parts;
-    const int64_t panel = kPanelBytes / sizeof(T);
+    const int64_t n = ceil_div(batch.dim(a, 0), every), d = batch.dim(a, 1), width = d * parts;
+    const int64_t panel = kPanelBytes / (single ? sizeof(float) : sizeof(T));
     // The spare line keeps the rows of a tile from sharing cache sets.
     const int64_t stride = ceil_div(width, panel) * panel + kCacheLine / sizeof(double);
     const int64_t size = stride * stride, members = batch.size();
@@ -113,11 +125,16 @@ ffi::Error gram(ffi::ThreadPool pool, int64_t isa, int64_t batch_rank, ffi::AnyB
 
     auto run = [&](int64_t task, Scratch& scratch) {
       const int64_t member = task / chunks.count, chunk = task % chunks.count;
-      with_fitting_isa<T>(Isa(isa), ceil_div(width, 2), [&](auto simd) JS_LAMBDA {
-        sum_chunk<decltype(simd)>(batch.at<T>(a, member), batch.at<T>(scale, member),
-                                  chunks.begin(chunk), chunks.end(chunk), width, sums + task * size,
+      const Rows<T> in{batch.at<T>(a, member), batch.at<T>(scale, member), width, every};
+      auto sum = [&](auto simd) JS_LAMBDA {
+        sum_chunk<decltype(simd)>(in, chunks.begin(chunk), chunks.end(chunk), sums + task * size,
                                   stride, scratch);
-      });
+      };
+      if (single) {
+        with_fitting_isa<float>(Isa(isa), ceil_div(width, 2), sum);
+      } else {
+        with_fitting_isa<T>(Isa(isa), ceil_div(width, 2), sum);
+      }
     };
     const int64_t threads = thread_count(pool, members * n * width * sizeof(T));
     parallel_for<Scratch>(pool, threads, members * chunks.count, run);
@@ -139,6 +156,11 @@ ffi::Error gram(ffi::ThreadPool pool, int64_t isa, int64_t batch_rank, ffi::AnyB
 }  // namespace
 
 JS_HANDLER(jaxsketch_gram, gram,
-           bind_kernel().Arg<ffi::AnyBuffer>().Arg<ffi::AnyBuffer>().Ret<ffi::AnyBuffer>());
+           bind_kernel()
+               .Attr<int64_t>("every")
+               .Attr<int64_t>("single")
+               .Arg<ffi::AnyBuffer>()
+               .Arg<ffi::AnyBuffer>()
+               .Ret<ffi::AnyBuffer>());
 
 }  // namespace jaxsketch
