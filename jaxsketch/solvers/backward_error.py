@@ -68,15 +68,21 @@ def karlson_walden(system: NormalEquations, point: Iterate) -> tuple[Array, Arra
     size = jnp.where(size == 0, 1, size)
     shift = columns * (point.residual / size) ** 2
     P = unit_whitener(system)
-    inverse_gram = dot(adjoint(P), P)
+    inverse_gram, identity = dot(adjoint(P), P), jnp.eye(d, dtype=P.dtype)
+
+    def by_cholesky(shift: Array) -> Array:
+        return jnp.linalg.cholesky(identity + times(inverse_gram, shift), symmetrize_input=False)
+
+    def by_householder(shift: Array) -> Array:
+        return adjoint(jnp.linalg.qr(jnp.concatenate([times(P, shift**0.5), identity]), mode="r"))
 
     def damped(column: tuple[Array, Array]) -> Array:
-        shifted = jnp.eye(d, dtype=P.dtype) + times(inverse_gram, column[1])
-        L = jnp.linalg.cholesky(shifted, symmetrize_input=False).astype(point.x.dtype)
-        return squared_norms(solve_triangular(L, column[0], lower=True))
+        whitened, shift = column
+        # Both factorise I + shift PᴴP. Forming it is safe unless its rounding errors swamp I.
+        safe = shift * jnp.trace(inverse_gram).real * jnp.finfo(P.dtype).eps < 0.1
+        L = jax.lax.cond(safe, by_cholesky, by_householder, shift)
+        return squared_norms(solve_triangular(L.astype(whitened.dtype), whitened, lower=True))
 
-    # Without the shift it is an upper bound, which serves if Cholesky breaks down.
-    squares = jax.lax.map(damped, (point.whitened.T, shift))
-    error = jnp.sqrt(jnp.fmin(squares, squared_norms(point.whitened)))
+    error = jnp.sqrt(jax.lax.map(damped, (point.whitened.T, shift)))
     floor = jnp.finfo(P.dtype).eps * length
     return error / size, jnp.where(error == 0, 0, error * jnp.sqrt(1 + shift) / floor)

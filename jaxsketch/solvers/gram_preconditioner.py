@@ -20,7 +20,7 @@ _MAX_COLUMNS = 768
 # From this many on, it pays to learn from a sample of the rows which precision is needed.
 _SAMPLE_FROM_COLUMNS = 192
 # The sample has this many rows for each column, and is taken only if it is this small a share.
-_SAMPLE_ROWS, _SAMPLE_SHARE = 8, 1 / 8
+_SAMPLE_ROWS, _SAMPLE_SHARE = 4, 1 / 8
 # AᴴA is used if eps × condition² is below this. That leaves room for its own rounding errors, so
 # that a singular matrix does not pass.
 _MAX_ERROR = 1e-2

@@ -65,6 +65,10 @@ def _too_small_to_sketch(problem: Problem) -> bool:
 def make_plan(key: Array, problem: Problem, m: Any, sketch: Family | None) -> Plan:
     """Follows the caller's `m` and `sketch`, and where they are `None`, the shapes."""
     A, (n, d) = problem.A, problem.A.shape
+    if sketch is not None:
+        rules_of(
+            sketch, A, min(n, max(2 * d, 64))
+        )  # Refuses a wrong one even where it is not used.
     automatic = m is None and sketch is None
     m = max(_default_rows(n, d), 32) if m is None else static_int("m", m)
     if m >= n or (automatic and _too_small_to_sketch(problem)):

@@ -6,9 +6,9 @@
 namespace jaxsketch {
 namespace {
 
-// Rows in a block: one panel stays in the first-level cache. Blocks are added in double precision,
-// so the error in float32 does not grow with n.
-constexpr int64_t kBlock = 128;
+// Rows in a block. Blocks are added in double precision, so the error in float32 does not grow
+// with n.
+constexpr int64_t kBlock = 192;
 // The widest panel, in bytes. Sums are padded to it.
 constexpr int64_t kPanelBytes = 128;
 
@@ -52,6 +52,11 @@ template <typename S, typename T = typename S::Scalar>
 JS_INLINE void add_tile(const T* left, const T* right, int64_t rows, double* sums, int64_t stride,
                         uintptr_t ahead, int64_t step) {
   constexpr int kRows = Tile<S>::kRows, kColumns = Tile<S>::kColumns;
+  JS_UNROLL for (int i = 0; i < kRows; ++i) {
+    for (int j = 0; j < kColumns; j += kCacheLine / sizeof(double)) {
+      __builtin_prefetch(sums + i * stride + j);
+    }
+  }
   typename S::Vec tile[kRows][2] = {};
   for (int64_t k = 0; k < rows; ++k, left += kColumns, right += kColumns, ahead += step) {
     __builtin_prefetch(reinterpret_cast<void*>(ahead), 0, 1);
@@ -119,7 +124,8 @@ ffi::Error gram(ffi::ThreadPool pool, int64_t isa, int64_t batch_rank, int64_t e
     const int64_t stride = ceil_div(width, panel) * panel + kCacheLine / sizeof(double);
     const int64_t size = stride * stride, members = batch.size();
     // A chunk's sums take at most a sixteenth of the memory of its rows.
-    const Chunks chunks(n, width * sizeof(T), 16 * stride * sizeof(double) / sizeof(T), kBlock);
+    const int64_t fewest_rows = ceil_div(16 * stride * sizeof(double) / sizeof(T), every);
+    const Chunks chunks(n, width * sizeof(T), std::max(fewest_rows, 2 * stride), kBlock);
     Scratch storage;
     double* sums = storage.get<double>(members * chunks.count * size);
 
