@@ -78,47 +78,58 @@ class _State(NamedTuple):
     x: Array
     y: Array
     residual: Array
-    backward_error: Array
-    done: Array
     iterations: Array
     cycles: Array
 
 
+def _image(system: NormalEquations, x: Array, y: Array) -> Array:
+    """Tᴴx + ridge y, which equals the part of c within the range of A at the solution."""
+    image = normal_residual(system.A, jnp.zeros_like(y), x, None)[0]
+    return image if system.ridge is None else image + times(y, system.ridge)
+
+
+def _row_scaled_norms(factor: Factorization, residual: Array) -> Array:
+    """Of the part within the range of A, as if the rows of A had unit norm."""
+    sizes = factor.scale * jnp.where(factor.norms > 0, factor.norms, 1)
+    return norm(times(residual - null_part(factor, residual), 1 / sizes[:, None]))
+
+
 def _refine(system: NormalEquations, C: Array) -> _State:
-    """Corrects x itself by its own residual: forming T y anew would lose backward stability."""
+    """Forming T y loses a factor of the condition number, so further cycles correct x itself.
+
+    The residual is updated by each correction and never recomputed from x, whose rounding errors
+    would be amplified anew in each cycle.
+    """
     factor, T, eps = system.factor, system.A, jnp.finfo(C.dtype).eps
     inverse = 1 / factor.scale[:, None]
-    inverse_sizes = inverse / jnp.where(factor.norms > 0, factor.norms, 1)[:, None]
-    # What lies outside the range of A is no residual of these equations.
-    C = C - null_part(factor, C)
+
+    def active(state: _State) -> Array:
+        return _row_scaled_norms(factor, state.residual) > eps * norm(state.x)
 
     def cycle(state: _State) -> _State:
         whitened = system.whiten(times(state.residual, inverse))
-        goal = eps * jnp.maximum(factor.condition * norm(whitened), norm(state.x) / 4)
-        goal = jnp.where(state.done, jnp.inf, goal)
-        limit = MAX_ITERATIONS - state.iterations
+        goal = eps * jnp.maximum(factor.condition * norm(whitened), norm(state.x)) / 8
+        goal = jnp.minimum(goal, norm(whitened) / 8)
+        goal, limit = jnp.where(active(state), goal, jnp.inf), MAX_ITERATIONS - state.iterations
         correction = conjugate_gradients(system, whitened, lambda _: goal, limit)
-        step = times(correction.step, inverse)
-        x, y = state.x + multiply(T.astype(C.dtype), step), state.y + step
-        residual = C - normal_residual(T, jnp.zeros_like(y), x, None)[0]
-        if system.ridge is not None:
-            residual = residual - times(y, system.ridge)
-        # Rigal and Gaches's backward error, with the rows of A scaled to unit norm.
-        size = len(C) ** 0.5 * norm(x) + norm(times(C, inverse_sizes))
-        excess = norm(times(residual - null_part(factor, residual), inverse_sizes))
-        error = excess / jnp.where(size == 0, 1, size)
-        stalled = (error <= STABLE * eps) & (error > state.backward_error / 2)
-        done = state.done | stalled | ~(excess > 2 * eps * norm(x))
+        dy = times(correction.step, inverse)
+        dx = multiply(T.astype(C.dtype), dy)
+        residual = state.residual - _image(system, dx, dy)
         iterations = state.iterations + correction.iterations
-        return _State(x, y, residual, error, done, iterations, state.cycles + 1)
+        return _State(state.x + dx, state.y + dy, residual, iterations, state.cycles + 1)
 
     def unfinished(state: _State) -> Array:
-        return (state.cycles < MAX_CYCLES) & ~jnp.all(state.done)
+        return (state.cycles < MAX_CYCLES) & jnp.any(active(state))
 
-    r, zero = C.shape[1], jnp.int32(0)
-    x, errors = jnp.zeros((T.shape[0], r), C.dtype), jnp.full(r, jnp.inf, factor.scale.dtype)
-    start = _State(x, jnp.zeros_like(C), C, errors, jnp.zeros(r, bool), zero, zero)
-    return iterate(unfinished, cycle, start, (system, C))
+    x, zero = jnp.zeros((T.shape[0], C.shape[1]), C.dtype), jnp.int32(0)
+    end = iterate(unfinished, cycle, _State(x, jnp.zeros_like(C), C, zero, zero), (system, C))
+    return end._replace(residual=C - _image(system, end.x, end.y))
+
+
+def _backward_error(factor: Factorization, C: Array, state: _State) -> Array:
+    """Rigal and Gaches's, with the rows of A scaled to unit norm."""
+    size = len(C) ** 0.5 * norm(state.x) + _row_scaled_norms(factor, C)
+    return _row_scaled_norms(factor, state.residual) / jnp.where(size == 0, 1, size)
 
 
 def _radius(system: NormalEquations, C: Array, state: _State) -> Array:
@@ -172,7 +183,9 @@ def solve_transposed(
     dual = dataclasses.replace(dual, b=times(dual.B, 1 / unit))
     frozen, factor, (d, n) = jax.lax.stop_gradient(dual), attempt.factor, dual.A.shape
     system = NormalEquations(frozen.matrix, None, frozen.ridge, factor)
-    state = _refine(system, frozen.b)
+    reachable = frozen.b - null_part(factor, frozen.b)
+    state = _refine(system, reachable)
+    error = _backward_error(factor, reachable, state)
 
     x, y = with_tangent(_wide_tangent, (state.x, state.y), factor, dual)
     fitted = plain_normal_residual(dual.A, jnp.zeros_like(y), x, None)[0]
@@ -188,8 +201,8 @@ def solve_transposed(
     return conclude(
         solution,
         state.iterations,
-        state.backward_error,
+        error,
         atol,
-        stable=jnp.all(state.backward_error <= STABLE * jnp.finfo(x.dtype).eps),
+        stable=jnp.all(error <= STABLE * jnp.finfo(x.dtype).eps),
         unresolved=out_of_range(factor),
     )
