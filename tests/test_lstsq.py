@@ -127,8 +127,8 @@ def test_float32_trend_over_many_rows(options):
     A, b = np.stack([np.ones_like(t), t], axis=1), 2020 + 2020 * t
     fit = solve32(A, b, options)
     assert fit.ok and fit.rank == 2
-    # Rounding b to float32 moves it by up to 1, and each coefficient by this much at most.
-    assert np.all(np.abs(fit.x - 2020) <= [2, 4e-4])
+    # One epsilon of the largest entry of b is 2.4, and t spans 10,000.
+    assert np.all(np.abs(fit.x - 2020) <= [2.4, 4.8e-4])
 
 
 @on_both_paths

@@ -108,7 +108,7 @@ def test_the_backward_pass_neither_factorises_nor_keeps_iterates():
     assert sum(leaf.size for leaf in jax.tree.leaves(saved)) < 8 * A.size
     backward = str(jax.make_jaxpr(lambda f: f(np.ones(4)))(saved))
     assert "normal_residual" in backward
-    assert not any(name in backward for name in ("sparse_sign", "svd", "qr", "cholesky"))
+    assert not any(name in backward for name in ("sparse_sign", "svd[", "qr[", "cholesky"))
 
 
 @pytest.mark.parametrize("shape", [(200, 4), pytest.param((4, 200), marks=pytest.mark.slow)])

@@ -23,7 +23,7 @@ MAX_CYCLES = 12
 # A backward error of this many epsilons counts as converged.
 STABLE = 8
 # Cycles go on until the error is this multiple of the rounding floor, or stops falling.
-_NEAR_FLOOR = 2
+_NEAR_FLOOR = 1
 # Until this many cycles have run, only half an epsilon counts as having stopped falling.
 _TRIES = 6
 # Within a cycle, the error ‖A(x - x*)‖ is taken down to this many epsilons of ‖x‖.
