@@ -4,7 +4,7 @@ import abc
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Self, TypeAlias
+from typing import Any, ClassVar, Self, TypeAlias, overload
 
 import jax
 import jax.numpy as jnp
@@ -273,6 +273,12 @@ def multiply(operand: Operand, x: Array) -> Array:
     return dot(operand, x) if isinstance(operand, jax.Array) else operand @ x
 
 
+@overload
+def scale_rows(operand: Array, scale: Array | None) -> Array: ...
+@overload
+def scale_rows(operand: BCOO, scale: Array | None) -> BCOO: ...
+@overload
+def scale_rows(operand: Operand, scale: Array | None) -> Operand: ...
 def scale_rows(operand: Operand, scale: Array | None) -> Operand:
     """`diag(scale) @ operand`, for a two-dimensional operand."""
     if scale is None:

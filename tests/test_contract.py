@@ -187,6 +187,14 @@ def test_batch_of_sketches_is_a_pytree(case):
         sketches @ A
 
 
+def test_no_two_families_share_a_tree_structure():
+    # The structure is jit's cache key, so equal ones could run each other's code.
+    sketches = [jax.eval_shape(lambda c=case: c.draw(KEY, M, N)) for case in FAMILIES.values()]
+    products = [kind(np.eye(2), np.eye(2)) for kind in (js.Kronecker, js.KhatriRao)]
+    structures = [jax.tree.structure(tree) for tree in sketches + products]
+    assert all(structures.count(structure) == 1 for structure in structures)
+
+
 def test_derivatives_equal_those_of_the_dense_matrix(pair):
     S, dense = pair
     point, tangent = (

@@ -36,8 +36,31 @@ def static() -> Any:
     return dataclasses.field(metadata={"static": True})
 
 
+def _register(cls: Any) -> None:
+    """Makes a dataclass a pytree whose structure includes its class.
+
+    With `jax.tree_util.register_dataclass`, two classes with the same fields have equal structures,
+    and `jax.jit` then sometimes runs the code that it compiled for the other.
+    """
+    fixed = [field.name for field in dataclasses.fields(cls) if field.metadata.get("static")]
+    data = [field.name for field in dataclasses.fields(cls) if field.name not in fixed]
+
+    def flatten(sketch: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        leaves = [(jax.tree_util.GetAttrKey(name), getattr(sketch, name)) for name in data]
+        return leaves, (cls, *(getattr(sketch, name) for name in fixed))
+
+    def unflatten(structure: Any, leaves: Any) -> Any:
+        return cls(**dict(zip(fixed + data, (*structure[1:], *leaves), strict=True)))
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
-class Sketch:
+class _Record:
+    """Tells type checkers that `Sketch` and its subclasses are dataclasses."""
+
+
+class Sketch(_Record):
     """A random m × n matrix that is applied without being formed.
 
     `S @ A`, `S.T @ Y`, `X @ S.T` and `Y @ S` take vectors, matrices, stacks of matrices and sparse
@@ -68,9 +91,7 @@ class Sketch:
             **inspect.get_annotations(cls),
         }
         cls.shape = static()
-        jax.tree_util.register_dataclass(
-            dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
-        )
+        _register(dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls))
 
     def matmat(self, x: Array) -> Array:
         """S x for an array of shape (n, k) in float32 or wider. Subclasses define it."""
@@ -222,7 +243,7 @@ def _apply(S: Sketch, A: Operand, scale: Array | None, start: Array | None) -> A
     product = functools.partial(apply_operand, S, scale=scale, start=start)
     x = A.astype(working_dtype(A.dtype))
     for _ in range(A.ndim - 2):
-        product = jax.vmap(product)  # type: ignore[assignment]
+        product = jax.vmap(product)
     y = product(x[:, None] if isinstance(x, jax.Array) and x.ndim == 1 else x)
     y = y[:, 0] if A.ndim == 1 else y
     return y if jnp.iscomplexobj(y) else y.astype(A.dtype)

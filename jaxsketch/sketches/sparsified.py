@@ -113,7 +113,7 @@ def sparsified(
     Row i is drawn with probability pᵢ, with replacement, and scaled by 1/√(m · nonzeros · pᵢ). It
     costs O(m · nonzeros) a column. Sampling has 62 bits of resolution in any dtype, and a row with
     pᵢ = 0 is never drawn, so E[SᵀS] has a zero there. Derivatives hold the probabilities fixed.
-    There is no ℓ∞ guarantee.
+    There is no ℓ∞ guarantee. It cannot be streamed, but does not gather a sharded operand.
 
     Args:
         key: A PRNG key.

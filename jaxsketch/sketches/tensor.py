@@ -114,7 +114,7 @@ def tensor_srht(key: Array, m: int, data: Any, /) -> Sketch:
 
     A `Kronecker` or `KhatriRao` operand with matching factors is never formed: a product of vectors
     costs O(Σ nᵢ log m + m). Any other operand with n₁ n₂ ⋯ rows works too, at
-    O(n log m + mn / max nᵢ) a column.
+    O(n log m + mn / max nᵢ) a column, and is not gathered if it is sharded by rows.
 
     Products of random variables have heavy tails, so the ℓ∞ rule asks for about 13 times the rows
     of a Gaussian sketch with two factors, and about three times more with each further one.
