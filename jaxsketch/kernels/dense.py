@@ -12,7 +12,7 @@ from jaxsketch.kernels.blocks import BlockKernel
 
 # Tuning only: a block stays in cache, but has enough columns for an efficient matrix product.
 _BLOCK_ENTRIES = 2**17
-_MIN_BLOCK_COLUMNS = 128
+_MIN_BLOCK_COLUMNS = 256
 
 
 @dataclasses.dataclass(frozen=True)

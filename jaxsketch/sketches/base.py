@@ -174,7 +174,7 @@ class Sketch(_Record):
         return self @ jnp.eye(n, dtype=dtype) if n <= m else jnp.eye(m, dtype=dtype) @ self
 
     def __repr__(self) -> str:
-        fields = [f for f in dataclasses.fields(self) if f.metadata.get("static")]  # type: ignore[arg-type]
+        fields = [f for f in dataclasses.fields(self) if f.metadata.get("static")]
         options = ", ".join(f"{field.name}={getattr(self, field.name)!r}" for field in fields)
         return f"{type(self).__name__}({options})"
 

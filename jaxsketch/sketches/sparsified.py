@@ -100,9 +100,8 @@ def draw_rows(
             total / float(m * nonzeros) / weights[indices].astype(dtype)
         )
 
-    return SparseRows(
-        shape, *jax.lax.map(draw_entry, jnp.arange(nonzeros, dtype=jnp.uint32)), rules
-    )
+    indices, values = jax.lax.map(draw_entry, jnp.arange(nonzeros, dtype=jnp.uint32))
+    return SparseRows(shape, indices, values, rules)
 
 
 def sparsified(
