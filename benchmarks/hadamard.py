@@ -1,12 +1,13 @@
 """The SRHT against `fht-cpu` and against one read of A, and how it scales."""
 
 import functools
+import warnings
 from collections.abc import Callable
 
 import fht_cpu
 import jax
 import numpy as np
-from harness import compiled, one_read, publish, random_matrix, seconds, table
+from harness import compiled, publish, race, random_matrix, reads, seconds, table
 
 import jaxsketch as js
 
@@ -14,10 +15,9 @@ KEY = jax.random.key(0)
 SHAPES = [(18, 128, np.float32), (18, 128, np.float64), (17, 512, np.float64)]
 
 
-def ours(A: jax.Array, m: int, family: Callable = js.srht) -> tuple[float, float]:
-    """Seconds to draw and apply a sketch, and to compile that."""
-    call, compiling = compiled(lambda key, A: family(key, m, A) @ A, KEY, A)
-    return seconds(call, 9), compiling
+def ours(A: jax.Array, m: int, family: Callable = js.srht) -> tuple[Callable, float]:
+    """A call that draws and applies a sketch, and the seconds to compile it."""
+    return compiled(lambda key, A: family(key, m, A) @ A, KEY, A)
 
 
 def peer(A: np.ndarray, m: int, axis: int, work: np.ndarray) -> np.ndarray:
@@ -31,40 +31,50 @@ def peer(A: np.ndarray, m: int, axis: int, work: np.ndarray) -> np.ndarray:
 def against_peers(bits: int, d: int, dtype: type) -> tuple[dict[str, str], dict[str, str]]:
     A, host = random_matrix(2**bits, d, dtype)
     m, flipped, work = 16 * d, np.ascontiguousarray(host.T), np.empty_like(host)
-    time, compiling = ours(A, m)
-    read = one_read(A)
-    by_rows = seconds(functools.partial(peer, host, m, 0, work), 2)
-    by_columns = seconds(functools.partial(peer, flipped, m, 1, work.reshape(d, -1)), 4)
+    call, compiling = ours(A, m)
+    passes = reads(A)
+    variants = {
+        "`mixed_srht`": ours(A, m, js.mixed_srht)[0],
+        "`S.T @ Y`": compiled(lambda key, Y: js.srht(key, m, len(A)).T @ Y, KEY, A[:m])[0],
+    }
+    for path in ("avx2", "baseline", "portable"):
+        if path in js.kernel_info().available:
+            with js.use_kernels(path):
+                variants[path] = ours(A, m)[0]
+    flipped_peer = functools.partial(peer, flipped, m, 1, work.reshape(d, -1))
+    times = race({"srht": call, **passes, "flipped": flipped_peer, **variants}, rounds=3)
+    time, by_rows = times["srht"], seconds(functools.partial(peer, host, m, 0, work), 2)
     name = f"2^{bits} × {d} {dtype.__name__}"
     main = {
         "A": name,
         "`srht`, ms": f"{1e3 * time:.1f}",
         "Against `fht-cpu` (target 10)": f"{by_rows / time:.1f}×",
-        "Against `fht-cpu` on Aᵀ (target 1.5)": f"{by_columns / time:.1f}×",
-        "Reads of A (at most 5, aim 2)": f"{time / read:.1f}",
+        "Against `fht-cpu` on Aᵀ (target 1.5)": f"{times['flipped'] / time:.1f}×",
+        "Reads of A (at most 5, aim 2)": f"{time / min(map(times.__getitem__, passes)):.1f}",
         "Compile, s": f"{compiling:.2f}",
     }
-    transposed = compiled(lambda key, Y: js.srht(key, m, len(A)).T @ Y, KEY, A[:m])[0]
-    variants = {"`mixed_srht`": ours(A, m, js.mixed_srht)[0], "`S.T @ Y`": seconds(transposed)}
-    for path in js.kernel_info().available:
-        if path in ("avx2", "baseline", "portable"):
-            with js.use_kernels(path):
-                variants[path] = ours(A, m)[0]
-    return main, {"A": name} | {key: f"{value / time:.1f}" for key, value in variants.items()}
+    return main, {"A": name} | {key: f"{times[key] / time:.1f}" for key in variants}
 
 
-def other_shape(label: str, n: int, d: int) -> dict[str, str]:
-    A, _ = random_matrix(n, d, np.float32)
-    time, compiling = ours(A, 2048, js.mixed_srht)
-    return {
-        "A, float32": f"{label} × {d}",
-        "ms": f"{1e3 * time:.1f}",
-        "ns an entry": f"{1e9 * time / A.size:.2f}",
-        "Compile, s": f"{compiling:.2f}",
+def other_shapes(shapes: list[tuple[str, int, int]]) -> list[dict[str, str]]:
+    cases = {
+        f"{label} × {d}": (n * d, *ours(random_matrix(n, d, np.float32)[0], 2048, js.mixed_srht))
+        for label, n, d in shapes
     }
+    times = race({name: call for name, (_, call, _) in cases.items()})
+    return [
+        {
+            "A, float32": name,
+            "ms": f"{1e3 * times[name]:.1f}",
+            "ns an entry": f"{1e9 * times[name] / size:.2f}",
+            "Compile, s": f"{compiling:.2f}",
+        }
+        for name, (size, _, compiling) in cases.items()
+    ]
 
 
 def main() -> None:
+    warnings.filterwarnings("ignore", "Array is not F-contiguous")
     peers, variants = zip(*(against_peers(*shape) for shape in SHAPES), strict=True)
     shapes = [
         ("2^18", 2**18, 128),
@@ -84,7 +94,7 @@ def main() -> None:
         "Time relative to `srht` above, for the default family, the transpose and the other paths:",
         table(variants),
         "`mixed_srht` with m = 2048 as n grows, and on narrow or odd widths:",
-        table([other_shape(*shape) for shape in shapes]),
+        table(other_shapes(shapes)),
     )
 
 

@@ -1,5 +1,6 @@
 """Timing, memory and tables for the benchmarks. Each script writes `results/<name>.md`."""
 
+import ctypes
 import os
 import platform
 import resource
@@ -48,17 +49,28 @@ def seconds(call: Callable[[], Any], repeats: int = 5) -> float:
     return min(times)
 
 
-def one_read(A: jax.Array) -> float:
-    """The seconds for one pass over A: the faster of XLA's and NumPy's `A @ x`."""
+def race(
+    calls: Mapping[str, Callable[[], Any]], rounds: int = 4, repeats: int = 2
+) -> dict[str, float]:
+    """The shortest run of each call. They take turns, so a slow spell of the machine hits all."""
+    times = [{name: seconds(call, repeats) for name, call in calls.items()} for _ in range(rounds)]
+    return {name: min(one[name] for one in times) for name in calls}
+
+
+def reads(A: jax.Array) -> dict[str, Callable[[], Any]]:
+    """Two ways to read A once: XLA's and NumPy's `A @ x`."""
     x = jnp.ones(A.shape[1], A.dtype)
     host, vector = np.asarray(A), np.asarray(x)
-    return min(seconds(compiled(jnp.matmul, A, x)[0]), seconds(lambda: host @ vector))
+    return {"XLA's read": compiled(jnp.matmul, A, x)[0], "NumPy's read": lambda: host @ vector}
+
+
+def one_read(A: jax.Array) -> float:
+    """The seconds for the faster of `reads`."""
+    return min(map(seconds, reads(A).values()))
 
 
 def extra_memory(call: Callable[[], Any]) -> int:
     """By how many bytes a call raises the resident memory at its peak, result included. Linux."""
-    import ctypes
-
     ctypes.CDLL(None).malloc_trim(0)
     Path("/proc/self/clear_refs").write_text("5")
     before = int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize()

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-from harness import compiled, extra_memory, publish, random_matrix, seconds, table
+from harness import compiled, extra_memory, publish, race, random_matrix, seconds, table
 
 import jaxsketch as js
 
@@ -26,9 +26,9 @@ def problem(n: int, d: int) -> tuple[jax.Array, np.ndarray, np.ndarray]:
 def large() -> list[dict[str, str]]:
     A, host, b = problem(2**20, 256)
     call, compiling = compiled(solve, KEY, A, jnp.asarray(b))
-    memory, time, fit = extra_memory(call), seconds(call), call()
+    memory, fit = extra_memory(call), call()
     used = np.max(np.abs(fit.x - normal_equations(host, b)) / fit.error_bound)
-    by_gram = seconds(lambda: normal_equations(host, b), 3)
+    time, by_gram = race({"ours": call, "gram": lambda: normal_equations(host, b)}, 3).values()
     by_scipy = seconds(lambda: scipy.linalg.lstsq(host, b), 1)
     taller = [jax.ShapeDtypeStruct((10 * len(A), *x.shape[1:]), x.dtype) for x in (A, b)]
     rows = [
