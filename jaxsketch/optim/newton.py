@@ -54,7 +54,7 @@ def scale_by_sketched_newton(
             `(params, **keywords) -> B` that names the keywords of `update` it wants. B is a dense
             or sparse matrix with a column for each entry of the flattened parameters, or a pytree
             like them with a leading axis of rows.
-        m: The rows of the sketch; static. The default is 24 d, at least 1024, and fewer once that
+        m: The rows of the sketch; static. The default is 16 d, at least 1024, and fewer once that
             passes 2²⁷ entries; beyond d = 4096 it is at most 2048. If B has no more than m rows it
             is used as it is. With m ≤ d the step comes from the Woodbury identity.
         sketch: The family. The default is `sparse_sign` with two non-zeros a column.
@@ -157,13 +157,13 @@ def sketched_newton(
         )
         extra = state.extra_damping
         if adaptive_damping:
-            constant = jax.lax.stop_gradient(ascent)
-            extra = safeguards.adapt_damping(extra, taken, state.decrement, constant)
+            extra = jax.lax.stop_gradient(safeguards.adapt_damping(extra, taken, updates, ascent))
+        cleared = (extra == 0) & (state.extra_damping > 0)
         return -length * ascent, state._replace(
             step_length=length,
             fallback=state.fallback | (taken == 0),
             extra_damping=extra,
-            uses=jnp.where(safeguards.was_cut(taken), 0, state.uses),
+            uses=jnp.where(safeguards.was_cut(taken) | cleared, 0, state.uses),
         )
 
     return _transformation(direction, step)
@@ -228,7 +228,7 @@ def _search(
     descent: Array,
     rate: Any,
 ) -> tuple[Array, Array]:
-    """The step length, and its ratio to the first trial: 1 if rounding hides what that gains."""
+    """The step length, and the search's `outcome`."""
     decay, only_decay = safeguards.weight_decay(point, updates, gradient)
     penalty_slope = dot(decay * point.flatten("params", point.own), descent)
     penalty_bend = dot(decay * descent, descent) / 2
@@ -243,5 +243,4 @@ def _search(
     longest = jnp.where(only_decay, jnp.inf, first) if rate is None else first
     slope = dot(gradient, descent) + penalty_slope
     length = safeguards.line_search(along, value, slope, first, longest)
-    informative = safeguards.is_measurable(first * slope, value)
-    return length, jnp.where(informative, jnp.where(length > 0, length / first, 0), 1)
+    return length, safeguards.outcome(length, first, value, slope)

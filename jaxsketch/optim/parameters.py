@@ -63,17 +63,13 @@ class Parameters:
         parts = jax.tree.map(flat, self.own, tree, is_leaf=_is_hidden)
         return jnp.concatenate(jax.tree.leaves(parts))
 
-    def split(self, vector: Array) -> list[Array]:
-        """The flat piece of a vector that belongs to each leaf."""
-        ends = list(itertools.accumulate(map(jnp.size, jax.tree.leaves(self.own))))
-        return jnp.split(vector, ends[:-1])
-
     def unflatten(self, vector: Array) -> Any:
         """A vector as a pytree with the parameters' shapes and dtypes."""
         leaves, structure = jax.tree.flatten(self.own)
+        ends = list(itertools.accumulate(map(jnp.size, leaves)))
         return structure.unflatten(
             piece.reshape(jnp.shape(leaf)).astype(jnp.result_type(leaf))
-            for piece, leaf in zip(self.split(vector), leaves, strict=True)
+            for piece, leaf in zip(jnp.split(vector, ends[:-1]), leaves, strict=True)
         )
 
     def complete(self, tree: Any) -> Any:

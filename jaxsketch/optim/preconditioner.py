@@ -99,9 +99,13 @@ def _whiten(X: Array, ridge: Array) -> tuple[Array, Array]:
     def without_squaring(_: object) -> tuple[Array, Array, Array]:
         scale = column_scale(X, ridge)
         factor, _ = factorize(X * (1 / scale)[None, :], X[:, :0], scale, ridge)
-        # Where the sketch shows no curvature at all, assume the average of the diagonal.
-        typical = norm(scale * factor.norms) * d**-0.5
-        W = factor.whitener / scale[:, None] + factor.null / typical
+        # Where the sketch shows no curvature, go by the diagonal, or by its mean where it is zero.
+        sizes = scale * factor.norms
+        sizes = jnp.where(sizes > 0, sizes, norm(sizes) * d**-0.5)
+        assumed = jnp.where(
+            jnp.arange(d, dtype=jnp.int32) < factor.rank, 1, norm(factor.null * sizes[:, None])
+        )
+        W = factor.whitener / scale[:, None] + factor.null / assumed[None, :]
         return vary_alike((jnp.where(factor.finite, W, jnp.nan), factor.rank, jnp.array(True)))
 
     # A loop of at most one round: unlike a cond, under vmap it runs only if some member needs it.
