@@ -20,7 +20,7 @@ from jaxsketch.sketches.family import Family
 from jaxsketch.sketches.sparse_sign import sparse_sign
 
 # A step shrinks the error of a quadratic by about d/m. More rows than this save too few steps.
-_ROWS_PER_PARAMETER = 16
+_ROWS_PER_PARAMETER = 24
 # So few rows cost next to nothing, and spare small problems the noise of a tiny sketch.
 _FEWEST_ROWS = 1024
 # The default sketch has at most this many entries: 1 GiB in float64.

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._operands import Operand, as_matrix, densify, scale_rows
+from jaxsketch._operands import Operand, as_matrix, densify, is_sparse, scale_rows
 from jaxsketch.kernels.sharding import vary_alike
 from jaxsketch.optim.curvature import Curvature, Root, real_operand, require_function, require_room
 from jaxsketch.optim.loss import Loss, checked, loss_roots, read_batch
@@ -33,14 +33,19 @@ class _LinearRoot(Root):
 
     def _sketch_block(self, S: Sketch, X: Operand) -> Array:
         n, k, _ = self.roots.shape
+        zeros = vary_alike(jnp.zeros((S.shape[0], X.shape[1]), X.dtype), S, X, self.roots)
         if k == 1:
-            return S.apply(X, scale=self.roots[:, 0, 0])
+            scale = self.roots[:, 0, 0]
+            if not is_sparse(X):
+                return S.apply(X, scale=scale)
+            # The branch makes XLA store the scales. Otherwise it computes a row's derivatives
+            # again for each of its non-zeros, even across an optimization barrier.
+            return jax.lax.cond(jnp.any(scale != 0), lambda: S.apply(X, scale=scale), lambda: zeros)
 
         def for_output(scales: Array) -> Array:
             def add(c: Array, total: Array) -> Array:
                 return total + S.apply(X, scale=scales[c], start=c * n)
 
-            zeros = vary_alike(jnp.zeros((S.shape[0], X.shape[1]), X.dtype), S, X, scales)
             return jax.lax.fori_loop(0, k, add, zeros)
 
         blocks = jax.lax.map(for_output, self.roots.transpose(2, 1, 0))

@@ -54,7 +54,7 @@ def scale_by_sketched_newton(
             `(params, **keywords) -> B` that names the keywords of `update` it wants. B is a dense
             or sparse matrix with a column for each entry of the flattened parameters, or a pytree
             like them with a leading axis of rows.
-        m: The rows of the sketch; static. The default is 16 d, at least 1024, and fewer once that
+        m: The rows of the sketch; static. The default is 24 d, at least 1024, and fewer once that
             passes 2²⁷ entries; beyond d = 4096 it is at most 2048. If B has no more than m rows it
             is used as it is. With m ≤ d the step comes from the Woodbury identity.
         sketch: The family. The default is `sparse_sign` with two non-zeros a column.

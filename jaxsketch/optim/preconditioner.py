@@ -6,6 +6,7 @@ that best allows for its variance.
 """
 
 import functools
+import math
 from collections.abc import Callable
 
 import jax
@@ -28,6 +29,7 @@ _MAX_SHARE = 0.5
 _BISECTIONS = 30
 # A preconditioner can bear this relative error from the rounding of the Gram matrix.
 _GRAM_ERROR = 1e-2
+_GRAM_BLOCKS = 4
 
 
 @functools.partial(jax.jit, static_argnames="debias")
@@ -89,8 +91,10 @@ def _tall(X: Array, damping: Array, debias: bool) -> tuple[Preconditioner, Array
 
 def _whiten(X: Array, ridge: Array) -> tuple[Array, Array]:
     """W and the rank. The first `rank` columns give W Wᵀ = (XᵀX + ridge)⁺, the rest its kernel."""
-    d, info = X.shape[1], jnp.finfo(X.dtype)
-    G = gram(X, None) + jnp.diag(ridge)
+    (m, d), info = X.shape, jnp.finfo(X.dtype)
+    # The kernel gives a matrix as short as a sketch only one thread, but each block one of its own.
+    blocks = math.gcd(m, _GRAM_BLOCKS) if m >= _GRAM_BLOCKS * d else 1
+    G = sum(jax.vmap(lambda block: gram(block, None))(X.reshape(blocks, -1, d)), jnp.diag(ridge))
     unit = jax.lax.rsqrt(jnp.diag(G))
     inverse = inverse_cholesky(G * jnp.outer(unit, unit))
     no_underflow = jnp.min(jnp.diag(G)) > info.tiny / info.eps**2

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxsketch._linalg import dot, norm
@@ -142,7 +141,7 @@ def weight_decay(point: Parameters, updates: Array, gradient: Array) -> tuple[Ar
     w, added = point.flatten("params", point.own), updates - gradient
     noise = _NOISE * jnp.finfo(w.dtype).eps * (jnp.abs(updates) + jnp.abs(gradient))
     sizes = [jnp.size(leaf) for leaf in jax.tree.leaves(point.own)]
-    leaf = jnp.repeat(jnp.arange(len(sizes)), np.array(sizes), total_repeat_length=len(w))
+    leaf = jnp.concatenate([jnp.full(size, i, jnp.int32) for i, size in enumerate(sizes)])
     # Each entry confines its leaf's rate to an interval, and the rate is where those overlap.
     centre, radius = added / w, noise / jnp.abs(w)
     ends = jnp.where((w == 0)[None], -jnp.inf, jnp.stack([centre - radius, -centre - radius]))

@@ -1,4 +1,4 @@
-"""The optimizer's state. Users save it to disk, so its fields, shapes and dtypes must not change."""
+"""The optimizer's state. Users save it, so its fields, shapes and dtypes must not change."""
 
 from typing import NamedTuple
 
