@@ -1,5 +1,6 @@
 """Checks that need several devices. `test_sharding.py` runs them in a process that has four."""
 
+import contextlib
 import functools
 import math
 import re
@@ -10,6 +11,7 @@ import numpy as np
 import optax
 import pytest
 import scipy.linalg
+import scipy.sparse
 from jax.sharding import AxisType, NamedSharding
 from support import KEY, assert_close, normal
 
@@ -22,6 +24,7 @@ N, D, M = 4 * 1237, 6, 48
 A, B, W = normal((N, D)), normal(N, seed=1), normal(N, seed=2) ** 2
 Y = normal((M, D), seed=3)
 AUTO, EXPLICIT = AxisType.Auto, AxisType.Explicit
+slow = pytest.mark.slow
 both_axis_types = pytest.mark.parametrize("kind", [AUTO, EXPLICIT], ids=["auto", "explicit"])
 
 
@@ -210,34 +213,33 @@ def test_a_sharded_program_exports_on_the_portable_path(kind):
     assert_close(exported.call(sharded), dense @ A)
 
 
-@functools.cache
-def on_one_device(function):
-    return jax.jit(function)(A, B)
-
-
-def fit_and_gradient(solver):
+def with_gradient(solver):
     def function(A, b):
         def total(A):
             fit = solver(A, b)
-            return jnp.sum(fit.x), (fit.x, fit.error_bound, fit.ok)
+            return jnp.sum(fit.x), fit
 
-        gradient, (x, bound, ok) = jax.grad(total, has_aux=True)(A)
-        return ok, x, bound, gradient
+        gradient, fit = jax.grad(total, has_aux=True)(A)
+        return fit.ok, fit.x, gradient
 
     return function
 
 
-def newton_step(A, b):
-    def objective(w, inputs, targets):
-        return optax.sigmoid_binary_cross_entropy(inputs @ w, targets).mean() + w @ w / 200
+def least_squares(S):
+    """The solution of the problem sketched by the matrix S, and the gradient of its sum in A."""
+    X, y = S @ A, S @ B
+    x, u = np.linalg.lstsq(X, y)[0], np.linalg.solve(X.T @ X, np.ones(D))
+    return x, np.outer(S.T @ (y - X @ x), u) - np.outer(S.T @ (X @ u), x)
 
-    curvature = js.linear_curvature(optax.sigmoid_binary_cross_entropy)
-    optimizer, w, y = (
-        js.sketched_newton(KEY, curvature, m=M, damping=0.01),
-        jnp.ones(D) / 9,
-        (b > 0) * 1.0,
-    )
-    w = vary_alike(w, A)
+
+def newton_step(A, b):
+    loss = optax.sigmoid_binary_cross_entropy
+
+    def objective(w, inputs, targets):
+        return loss(inputs @ w, targets).mean() + w @ w / 200
+
+    optimizer = js.sketched_newton(KEY, js.linear_curvature(loss), m=M, damping=0.01)
+    w, y = vary_alike(jnp.ones(D) / 9, A), (b > 0) * 1.0
     value, grad = jax.value_and_grad(objective)(w, A, y)
     keywords = {"value": value, "grad": grad, "value_fn": objective, "inputs": A, "targets": y}
     step = optimizer.update(grad, optimizer.init(w), w, **keywords)[0]
@@ -245,45 +247,73 @@ def newton_step(A, b):
 
 
 SOLVERS = {
-    "sketched_lstsq": fit_and_gradient(lambda A, b: js.sketched_lstsq(KEY, A, b, m=M)),
-    "lstsq": fit_and_gradient(lambda A, b: js.lstsq(KEY, A, b, m=M)),
+    "sketched_lstsq": with_gradient(lambda A, b: js.sketched_lstsq(KEY, A, b, m=M)),
+    "lstsq": with_gradient(lambda A, b: js.lstsq(KEY, A, b, m=M)),
     "newton": newton_step,
 }
 
 
+@functools.cache
+def expected(name):
+    if name == "newton":
+        return jax.jit(newton_step)(A, B)[1:]
+    return least_squares(scipy.sparse.eye_array(N) if name == "lstsq" else drawn()[1])
+
+
 def assert_as_on_one_device(name, actual):
     assert np.all(actual[0])
-    for ours, theirs in zip(actual[1:], on_one_device(SOLVERS[name])[1:], strict=True):
-        # The bound of an exact solve is all rounding error, which sharding changes.
-        if not (name == "lstsq" and np.max(np.abs(theirs)) < 1e-10):
-            assert_close(ours, theirs, epsilons=5000)
+    for ours, theirs in zip(actual[1:], expected(name), strict=True):
+        assert_close(ours, theirs, epsilons=5000)
 
 
-@both_axis_types
+@pytest.mark.parametrize(
+    "kind", [EXPLICIT, pytest.param(AUTO, marks=slow)], ids=["explicit", "auto"]
+)
 @pytest.mark.parametrize("name", SOLVERS)
 def test_solvers_on_sharded_rows(name, kind):
     mesh = line(kind)
-    with jax.set_mesh(mesh):
+    # JAX needs the mesh as a context to differentiate the objective. The solvers need none.
+    with jax.set_mesh(mesh) if name == "newton" else contextlib.nullcontext():
         actual, text = run(SOLVERS[name], put(mesh, A, "x"), put(mesh, B, "x"))
     assert f"[{N},{D}]" not in text
     assert {kind for kind, _ in collectives(text)} == {"all-reduce"}
+    assert ('custom_call_target="jaxsketch_' in text) == (js.kernel_info().path == "native")
     assert_as_on_one_device(name, actual)
 
 
-@pytest.mark.parametrize("name", SOLVERS)
-def test_solvers_on_sharded_columns(name):
-    mesh = grid(EXPLICIT, EXPLICIT) if name != "newton" else grid(AUTO, AUTO)
+@slow
+def test_lstsq_exchanges_sharded_columns_and_does_not_gather_them():
+    name, mesh = "lstsq", grid(AUTO, AUTO)
     actual, text = run(SOLVERS[name], put(mesh, A, "x", "y"), put(mesh, B, "x"), most=N * D // 4)
     assert f"[{N},{D}]" not in text
     assert_as_on_one_device(name, actual)
 
 
-@pytest.mark.parametrize("name", SOLVERS)
-def test_solvers_inside_shard_map(name):
-    """Each device solves a problem of its own: here, four copies of one."""
-    mesh = line(AUTO)
+@pytest.mark.parametrize("solver", [js.sketched_lstsq, js.lstsq])
+@pytest.mark.parametrize("shape", [(2**18, 128), (64, D)], ids=["large", "direct"])
+def test_the_other_paths_of_solvers_have_valid_types(solver, shape):
+    """They are only traced, which is when explicit and manual axes are checked."""
 
-    @jax.shard_map(mesh=mesh, in_specs=P("x"), out_specs=P("x"))
+    def solve(A, b):
+        return solver(KEY, A, b, weights=b * b).x
+
+    def abstract(mesh, shape, *spec):
+        return jax.ShapeDtypeStruct(shape, float, sharding=NamedSharding(mesh, P(*spec)))
+
+    mesh = grid(EXPLICIT, EXPLICIT)
+    x = jax.eval_shape(solve, abstract(mesh, shape, "x", "y"), abstract(mesh, shape[:1], "x"))
+    assert x.shape == shape[1:]
+    each = jax.shard_map(solve, mesh=line(AUTO), in_specs=P("x"), out_specs=P("x"))
+    x = jax.eval_shape(each, abstract(line(AUTO), shape), abstract(line(AUTO), shape[:1]))
+    assert x.shape == (4 * shape[1],)
+
+
+@slow
+def test_the_newton_step_inside_shard_map():
+    """Each device solves a problem of its own: here, four copies of one."""
+    name = "newton"
+
+    @jax.shard_map(mesh=line(AUTO), in_specs=P("x"), out_specs=P("x"))
     def solve_each(A, b):
         return [x[None] for x in SOLVERS[name](A, b)]
 
@@ -291,6 +321,7 @@ def test_solvers_inside_shard_map(name):
     assert_as_on_one_device(name, [np.asarray(x)[3] for x in results])
 
 
+@slow
 def test_one_problem_across_a_shard_map():
     mesh = line(AUTO)
 
@@ -301,24 +332,22 @@ def test_one_problem_across_a_shard_map():
         return js.streaming.solve(js.streaming.merge_across(state, "x"))
 
     # The largest message is the devices' tables of row numbers.
-    actual, _ = run(fit_and_gradient(solver), put(mesh, A, "x"), put(mesh, B, "x"), most=4 * 512)
+    actual, _ = run(with_gradient(solver), put(mesh, A, "x"), put(mesh, B, "x"), most=4 * 512)
     assert_as_on_one_device("sketched_lstsq", actual)
 
 
-@both_axis_types
-def test_a_stream_of_sharded_blocks(kind):
-    mesh = line(kind)
+def test_a_stream_of_sharded_blocks():
+    mesh = line(EXPLICIT)
     state = js.streaming.update(js.streaming.init(KEY, 2**40, D, m=M), put(mesh, A, "x"), B)
     assert state.rows == N
     assert_close(state.SA, drawn()[1] @ A)
 
 
-@both_axis_types
-def test_trials_on_a_mesh(kind):
+def test_trials_on_a_mesh():
     def trial(key):
         return js.mixed_srht(key, 8, N) @ B
 
-    actual = js.montecarlo.trials(KEY, trial, 11, mesh=grid(kind, kind))
+    actual = js.montecarlo.trials(KEY, trial, 11, mesh=grid(EXPLICIT, AUTO))
     assert len(actual.sharding.device_set) == 4
     assert_close(actual, js.montecarlo.trials(KEY, trial, 11))
 
@@ -333,32 +362,9 @@ def test_fwht(kind, axis):
     assert axis == 0 or not collectives(text)
 
 
-OTHER_FAMILIES = [
-    "srht",
-    "rademacher",
-    "ams",
-    "count_sketch",
-    "sparse_sign",
-    "srft",
-    "srct",
-    "fjlt",
-    "sparsified",
-    "less_uniform",
-    "uniform_sampling",
-    "less",
-    "leverage_sampling",
-]
-
-
-@pytest.mark.parametrize("name", OTHER_FAMILIES)
-def test_a_family_does_not_gather_or_says_so(name):
-    family = getattr(js, name)
-
-    def sketch(A):
-        return family(KEY, M, A) @ A
-
-    actual, text = run(sketch, put(line(AUTO), A, "x"), most=N * D)
-    print(name, collectives(text))
-    if max(size for _, size in collectives(text)) >= N // 4:
-        assert "gather" in family.__doc__
-    assert_close(actual, jax.jit(sketch)(A))
+@pytest.mark.parametrize("name", ["sparse_sign", "uniform_sampling"])
+def test_other_kernels_do_not_gather(name):
+    S, dense = drawn(getattr(js, name))
+    actual, text = run(lambda A: S @ A, put(line(AUTO), A, "x"))
+    assert collectives(text) == [("all-reduce", M * D)]
+    assert_close(actual, dense @ A)

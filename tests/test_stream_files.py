@@ -6,6 +6,7 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 
 import jax
 import numpy as np
@@ -169,27 +170,28 @@ def test_a_source_may_reuse_its_memory():
     assert_identical(consume(empty(), source()), consume(empty(), (A, B)))
 
 
-def test_a_piece_is_awaited_only_after_the_next_was_read(monkeypatch):
-    events, states, add_piece = [], [], driver.add_piece
+def test_reading_overlaps_with_sketching(monkeypatch):
+    # Neither side can pass until the other is under way.
+    both, add_piece, met = threading.Barrier(2, timeout=1800), driver.add_piece, []
 
     def source():
-        for index, block in enumerate(blocks(1024)):
-            events.append(f"read {index}")
+        for block in blocks(1024):
+            assert threading.current_thread() is threading.main_thread()
             yield block
+            if len(block[0]) == 1024:
+                both.wait()
 
-    def add(*args):
-        states.append(add_piece(*args)[0])
-        return states[-1], None
+    def add(state, piece, count, start):
+        if count == 1024:
+            met.append(both.wait())
+        assert js.kernel_info().path == "portable"
+        with js.use_kernels("auto"):
+            return add_piece(state, piece, count, start)
 
-    def wait(state):
-        events.extend(f"await {i}" for i, known in enumerate(states) if known is state)
-        return ready(state)
-
-    ready = jax.block_until_ready
     monkeypatch.setattr(driver, "add_piece", add)
-    monkeypatch.setattr(jax, "block_until_ready", wait)
-    consume(empty(), source())
-    assert events == ["read 0", "read 1", "await 0", "read 2", "await 1", "await 2"]
+    with js.use_kernels("portable"):
+        assert consume(empty(), source()).rows == N
+    assert len(met) == 2
 
 
 KILLED_RUN = """
@@ -214,11 +216,11 @@ def test_a_killed_run_resumes_to_the_same_bits(tmp_path, path):
     command = [sys.executable, "-c", KILLED_RUN, tmp_path / "data.npz", tmp_path / "empty", path]
     run = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=1800)
     assert run.returncode == -signal.SIGKILL, run.stderr
-    assert load(path).rows == 2048
+    assert load(path).rows == 1024
 
-    # Rows that the checkpoint holds are not sketched again, so these values cannot reach the result.
+    # Rows that the checkpoint holds are not sketched again, so these values cannot matter.
     spoiled = A.copy()
-    spoiled[1:2048] = np.nan
+    spoiled[1:1024] = np.nan
     expected = consume(empty(), (A, B))
     for _ in range(2):
         assert_identical(consume(empty(), blocks(700, spoiled, B), checkpoint=path), expected)
@@ -226,7 +228,7 @@ def test_a_killed_run_resumes_to_the_same_bits(tmp_path, path):
 
 def test_a_failing_source_leaves_a_checkpoint(path):
     def source():
-        yield A[:1500], B[:1500]
+        yield A[:2500], B[:2500]
         raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
@@ -237,7 +239,7 @@ def test_a_failing_source_leaves_a_checkpoint(path):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: (init(jax.random.key(1), LIMIT, D, m=M), (A, B)), "their keys"),
+        (lambda: (empty(1), (A, B)), "their keys"),
         (lambda: (empty(delta=0.1), (A, B)), "delta"),
         (lambda: (empty(), (A, W)), "not a checkpoint of this call"),
         (lambda: (feed(empty()), (A, B)), "not a checkpoint of this call"),

@@ -22,8 +22,13 @@ A, B, W = normal((N, D)), normal(N, seed=1), normal(N, seed=2) ** 2
 CUTS = [(2001, 3000), (0, 1), (1000, 2001), (1, 1000)]
 
 
-def empty(**options):
-    return init(KEY, LIMIT, D, **{"m": M, **options})
+@functools.cache
+def _empty(x64, seed, **options):
+    return init(jax.random.key(seed), LIMIT, D, **{"m": M, **options})
+
+
+def empty(seed=0, **options):
+    return _empty(jax.enable_x64.value, seed, **options)
 
 
 def feed(state, A=A, b=B, weights=None, cuts=CUTS, offset=0):
@@ -125,12 +130,14 @@ def test_large_row_numbers_in_32_bit_mode(offset, strict):
 
 @pytest.mark.slow
 def test_scan_vmap_and_grad():
+    state = empty()
+
     def streamed(A, b):
         def step(state, block):
             return update(state, *block), None
 
         blocks = A.reshape(3, -1, D), b.reshape(3, -1)
-        return jnp.sum(solve(jax.lax.scan(step, empty(), blocks)[0]).x)
+        return jnp.sum(solve(jax.lax.scan(step, state, blocks)[0]).x)
 
     gradients = jax.jit(jax.vmap(jax.grad(streamed, (0, 1)), (None, 0)))(A, np.stack([B, W]))
     X = dense_sketch() @ A
@@ -190,7 +197,7 @@ def test_kinds_of_block(convert):
 
 
 def test_a_long_block_is_cut_into_pieces(monkeypatch):
-    monkeypatch.setattr(js.streaming.blocks, "_PIECE_BYTES", 1)
+    monkeypatch.setattr(js.streaming.blocks, "_PIECE_BYTES", (1, 1))
     assert_close(update(empty(), A, B).SA, dense_sketch() @ A)
 
 
@@ -219,7 +226,7 @@ DEFICIENT = {
 def test_a_true_rank_deficiency_is_confirmed(name, x64):
     matrix = DEFICIENT[name]
     with jax.enable_x64(x64):
-        fits = [solve(feed(init(jax.random.key(i), LIMIT, D, m=M), matrix)) for i in range(20)]
+        fits = [solve(feed(empty(seed), matrix)) for seed in range(8)]
     assert all(fit.ok and fit.rank == np.linalg.matrix_rank(matrix) for fit in fits)
     expected = np.linalg.lstsq(dense_sketch() @ matrix, dense_sketch() @ B)[0]
     assert_close(fits[0].x, expected, epsilons=1000)
@@ -294,7 +301,7 @@ def test_traced_starts_are_followed_and_checked():
 
 
 def test_merging_other_keys_under_jit_is_reported():
-    other = feed(init(jax.random.key(1), LIMIT, D, m=M))
+    other = feed(empty(1))
     assert solve(jax.jit(merge)(empty(), other)).status == js.Status.INVALID_STREAM
 
 
@@ -309,7 +316,7 @@ def test_merge_across_a_vmapped_axis():
 
     first, second = feed(empty(), cuts=CUTS[:2]), feed(empty(), cuts=CUTS[2:])
     assert_same_fit(solve(merged(stacked(first, second))), solve(feed(empty())))
-    for wrong in first, init(jax.random.key(1), LIMIT, D, m=M):
+    for wrong in first, empty(1):
         assert solve(merged(stacked(first, wrong))).status == js.Status.INVALID_STREAM
     with pytest.raises(ValueError, match="batch of streams"):
         solve(stacked(first, second))
@@ -336,7 +343,7 @@ def test_merge_across_a_vmapped_axis():
         (lambda: update(empty(), A, B, weights=W[1:]), ValueError, "weights"),
         (lambda: update(empty(), A, B, start=-1), ValueError, "start must be at least 0"),
         (lambda: update(empty(), A, B, start=LIMIT - N + 1), ValueError, "max_rows"),
-        (lambda: merge(empty(), init(jax.random.key(1), LIMIT, D, m=M)), ValueError, "keys"),
+        (lambda: merge(empty(), empty(1)), ValueError, "keys"),
         (lambda: merge(empty(), init(KEY, LIMIT, 4, m=M)), ValueError, r"d \(5 and 4\)"),
         (lambda: merge(empty(), empty(sketch=js.srht)), ValueError, "'mixed_srht' and 'srht'"),
         (

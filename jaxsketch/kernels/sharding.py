@@ -332,7 +332,9 @@ def with_automatic_axes(function: Function, spec: PartitionSpec | None = None) -
             return function(*args, **kwargs)
 
         def call(arrays: dict[int, Array]) -> Any:
-            args, kwargs = tree.unflatten([arrays.get(i, leaf) for i, leaf in enumerate(leaves)])
+            args, kwargs = jax.tree.unflatten(
+                tree, [arrays.get(i, x) for i, x in enumerate(leaves)]
+            )
             return function(*args, **kwargs)
 
         with jax.sharding.use_abstract_mesh(mesh):

@@ -1,6 +1,7 @@
 """Checks blocks of rows, and repacks them into pieces of a few shapes, which compile once each."""
 
 import math
+import mmap
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -16,9 +17,9 @@ from jaxsketch.streaming.state import Stream
 
 # The Hadamard kernels work on no fewer rows at a time.
 _MIN_ROWS = 1024
-# Each piece also costs a few passes over the m × d state, so it should be several times larger.
-_ROWS_PER_SKETCH_ROW = 6
-_PIECE_BYTES = 2**25
+# Each piece also costs several passes over the m × d state, so it should have 16m rows. Within
+# these sizes it does; beyond them it makes do with 4m, to spare memory.
+_PIECE_BYTES = 2**25, 2**27
 # XLA uses host memory in place if it has this alignment.
 _ALIGNMENT = 64
 
@@ -109,7 +110,23 @@ def piece_rows(state: Stream) -> int:
     """The rows in a full piece."""
     SA, Sb, _ = state._sums
     row_bytes = max(SA.shape[1], math.prod(Sb.shape[1:])) * SA.dtype.itemsize
-    return padded_length(max(_ROWS_PER_SKETCH_ROW * state.m, _PIECE_BYTES // row_bytes))
+    fewest, most = (size // row_bytes for size in _PIECE_BYTES)
+    return padded_length(max(min(16 * state.m, most), fewest, 4 * state.m))
+
+
+def in_place(state: Stream, block: Block) -> Block:
+    """The block with A as a JAX array over the same memory, if it can be a piece as it is.
+
+    A must not change while JAX reads it. Its pages are touched, so that a memory map is read from
+    disk now, and not by the threads that compute.
+    """
+    A = block.A
+    if not (isinstance(A, np.ndarray) and A.flags.c_contiguous and A.dtype == state._sums.SA.dtype):
+        return block
+    if A.ctypes.data % _ALIGNMENT or block.rows != padded_length(block.rows):
+        return block
+    A.reshape(-1).view(np.uint8)[:: mmap.PAGESIZE].max()
+    return block._replace(A=jax.device_put(A, may_alias=True))
 
 
 def buffer(state: Stream, rows: int) -> Block:

@@ -1,5 +1,7 @@
 """Feeds a whole source of rows to a stream, with read-ahead, checkpoints and a progress bar."""
 
+import concurrent.futures
+import functools
 import itertools
 import math
 import os
@@ -15,10 +17,11 @@ import scipy.sparse
 from jaxsketch._checks import describe, static_float, static_int
 from jaxsketch._operands import is_sparse
 from jaxsketch.kernels import counter
+from jaxsketch.kernels.backend import kernel_info, use_kernels
 from jaxsketch.streaming import blocks, storage
 from jaxsketch.streaming.blocks import Block
 from jaxsketch.streaming.progress import ProgressBar
-from jaxsketch.streaming.state import Stream, require_stream
+from jaxsketch.streaming.state import Stream, is_traced, require_stream
 from jaxsketch.streaming.updating import add_piece, require_room
 
 
@@ -49,7 +52,7 @@ def consume(
             it holds are skipped. Give each source its own file.
         checkpoint_seconds: The time between checkpoints.
         block_rows: The rows in a buffer, rounded up to a power of two of at least 1024. By default
-            enough for 32 MiB and for 6m rows.
+            32 to 256 MiB, or 4m rows if that is more.
         progress: Whether to draw a progress bar on standard error.
         total: The number of rows in an iterable, if you know it, for the progress bar.
 
@@ -62,14 +65,14 @@ def consume(
         (807, [1.0, -2.0])
     """
     require_stream(state)
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(state)):
+    if is_traced(state):
         raise TypeError("consume cannot be traced. Under jax.jit, use js.streaming.update.")
     start = state.next_row if start is None else static_int("start", start, minimum=0)
     size = blocks.piece_rows(state)
     if block_rows is not None:
         size = blocks.padded_length(static_int("block_rows", block_rows))
     total = None if total is None else static_int("total", total, minimum=0)
-    if _is_block(source):
+    if arrays := _is_block(source):
         total = _common_length(source)
         require_room(state, start, total)
         source = _slices(source, total, size)
@@ -79,29 +82,56 @@ def consume(
         saver = _Checkpoint(checkpoint, checkpoint_seconds, state, start, first)
         state, done = saver.resume(state)
         checked = _skip(itertools.chain(first, checked), done, checkpoint)
+    if arrays:
+        checked = map(functools.partial(blocks.in_place, state), checked)
 
     bar = ProgressBar(total, done) if progress else None
     buffers = itertools.cycle(blocks.buffer(state, size) for _ in range(2))
+    pieces = blocks.pieces(checked, buffers)
     try:
-        for piece, count in blocks.pieces(checked, buffers):
-            require_room(state, start + done, count)
-            previous = state
-            state, done = (
-                add_piece(state, piece, count, counter.words(start + done))[0],
-                done + count,
-            )
-            # JAX returns at once. Waiting for the previous piece frees its buffer for the next.
-            jax.block_until_ready(previous)
+        for state, count in _add_in_background(state, pieces, start + done):  # noqa: B020
+            done += count
             if bar:
-                bar.show(done - count)
+                bar.show(done)
             if saver and saver.is_due():
                 saver.save(state)
-        return jax.block_until_ready(state)
+        return state
     finally:
         if saver:
             saver.save(state)
         if bar:
             bar.show(done, last=True)
+
+
+def _add_in_background(
+    state: Stream, pieces: Iterable[tuple[Block, int]], start: int
+) -> Iterator[tuple[Stream, int]]:
+    """The state after each piece, and its rows. The next piece is read while one is sketched.
+
+    On the CPU, JAX runs a native kernel on the thread that calls it, hence a thread for that. The
+    source stays on the caller's thread, to which a database cursor, say, may be tied.
+    """
+    # What `with` blocks have set applies to one thread only.
+    x64, device = jax.enable_x64.value, jax.default_device.value
+    kernels = kernel_info().instruction_set or "portable"
+
+    def add(state: Stream, piece: Block, count: int, start: int) -> tuple[Stream, int]:
+        with jax.enable_x64(x64), jax.default_device(device), use_kernels(kernels):
+            state, _ = add_piece(state, piece, count, counter.words(start))
+            return jax.block_until_ready(state), count
+
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        pending = None
+        for piece, count in pieces:
+            require_room(state, start, count)
+            # Waiting here frees the previous piece's buffer, before the next piece needs it.
+            finished = pending and pending.result()
+            state = finished[0] if finished else state
+            pending, start = pool.submit(add, state, piece, count, start), start + count
+            if finished:
+                yield finished
+        if pending:
+            yield pending.result()
 
 
 def _is_block(value: Any) -> bool:

@@ -12,7 +12,14 @@ import numpy as np
 from jax import Array
 
 from jaxsketch.streaming import ledger
-from jaxsketch.streaming.state import Stream, accumulate, differences, require_stream, settings
+from jaxsketch.streaming.state import (
+    Stream,
+    accumulate,
+    differences,
+    is_traced,
+    require_stream,
+    settings,
+)
 
 _REMEDY = "Start every stream with the same arguments to js.streaming.init."
 
@@ -46,14 +53,13 @@ def _randomness(state: Stream) -> list[Any]:
 def _require_alike(state: Stream, other: Stream) -> None:
     if different := differences(settings(state), settings(other)):
         raise ValueError(f"The streams cannot be merged: they differ in {different}. {_REMEDY}")
-    if jax.tree.structure(state) != jax.tree.structure(other):
+    if len({jax.tree.structure(state), jax.tree.structure(other)}) > 1:
         raise ValueError(
             f"The streams cannot be merged: their sketches are {state._sketch!r} and "
             f"{other._sketch!r}. {_REMEDY}"
         )
     for index, pair in enumerate(zip(_randomness(state), _randomness(other), strict=True)):
-        traced = any(isinstance(x, jax.core.Tracer) for x in pair)
-        if pair[0].shape != pair[1].shape or not (traced or np.array_equal(*pair)):
+        if pair[0].shape != pair[1].shape or not (is_traced(pair) or np.array_equal(*pair)):
             what = "options for their family" if index else "keys"
             raise ValueError(f"The streams cannot be merged: they have different {what}. {_REMEDY}")
 

@@ -41,7 +41,7 @@ def witnesses(key: Array, A: Operand, scale: Array | None, start: Array, SA: Arr
 
 @jax.jit
 def has_full_rank(known: Array, SA: Array) -> Array:
-    """Whether full column rank is already known, or the sketch's first rows show it beyond doubt."""
+    """Whether full column rank is known, or the sketch's first rows show it beyond doubt."""
     d = SA.shape[1]
 
     def test() -> Array:

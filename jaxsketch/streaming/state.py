@@ -13,7 +13,7 @@ from jaxsketch._checks import as_key, describe, probability, require_memory, sta
 from jaxsketch._operands import working_dtype
 from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.columnwise import ColumnwiseSketch
-from jaxsketch.sketches.family import MAX_COLUMNS, Family, draw, rules_of
+from jaxsketch.sketches.family import MAX_COLUMNS, Family, draw
 from jaxsketch.sketches.row_counts import linf_rows
 from jaxsketch.sketches.srht import mixed_srht
 from jaxsketch.solvers.sketched_lstsq import DEFAULT_EPS, _require_tall
@@ -81,7 +81,7 @@ class Stream:
     def __repr__(self) -> str:
         if not isinstance(self._key, jax.Array | np.ndarray) or self._key.ndim != 1:
             return "Stream(...)"
-        rows = {} if isinstance(self._ledger.count, jax.core.Tracer) else {"rows": self.rows}
+        rows = {} if is_traced(self._ledger) else {"rows": self.rows}
         fields = (f"{name}={value!r}" for name, value in (rows | settings(self)).items())
         return f"Stream({', '.join(fields)})"
 
@@ -107,6 +107,11 @@ def differences(ours: dict[str, Any], theirs: dict[str, Any]) -> str:
         for name, value in ours.items()
         if value != theirs[name]
     )
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any array in it is traced."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def require_stream(state: Any) -> None:
@@ -214,8 +219,8 @@ def init(
 def _require_streamable(family: Family, key: Array, d: int, dtype: np.dtype) -> None:
     m = max(2 * d, 64)
     data = jax.ShapeDtypeStruct((16 * m, d), dtype)
-    rules = rules_of(family, data, m)
     S = jax.eval_shape(lambda data: draw(family, key, m, data), data)
+    rules = S._rules()
     if not (rules.oblivious and isinstance(S, ColumnwiseSketch)):
         raise ValueError(
             f"sketch={rules.name} cannot be streamed, because it needs all the rows or their "

@@ -13,7 +13,6 @@ import zipfile
 from pathlib import Path
 from typing import Any, TypeAlias
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -25,6 +24,7 @@ from jaxsketch.streaming.state import (
     Sums,
     differences,
     init,
+    is_traced,
     require_precision,
     require_stream,
     settings,
@@ -93,7 +93,7 @@ def load(path: FilePath, *, sketch: Family | None = None) -> Stream:
 def write(path: FilePath, state: Stream, source: Any = None) -> None:
     """`save`, with what `consume` notes about the source of the rows."""
     require_stream(state)
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(state)):
+    if is_traced(state):
         raise TypeError("state is traced. Save it outside jax.jit and other transformations.")
     header = {
         "format": FORMAT,
@@ -109,7 +109,8 @@ def write(path: FilePath, state: Stream, source: Any = None) -> None:
         "negative_weight": bool(state._negative),
         "source": source,
     }
-    arrays = dict(zip(_SUMS + _REMAINDERS, (*state._sums, *state._remainders), strict=True))
+    values = (*state._sums, *state._remainders)
+    arrays: dict[str, Any] = dict(zip(_SUMS + _REMAINDERS, values, strict=True))
     path = Path(path)
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
     try:

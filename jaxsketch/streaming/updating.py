@@ -17,7 +17,10 @@ from jaxsketch.kernels.sharding import vary_alike, with_automatic_axes
 from jaxsketch.sketches.base import Sketch, apply_operand
 from jaxsketch.streaming import blocks, ledger, rank_check
 from jaxsketch.streaming.blocks import Block
-from jaxsketch.streaming.state import Stream, Sums, accumulate, require_stream
+from jaxsketch.streaming.state import Stream, Sums, accumulate, is_traced, require_stream
+
+# The new sums take over the memory of the piece's share: fresh pages cost more than the addition.
+_accumulate_in_place = jax.jit(accumulate, donate_argnums=2)
 
 
 def update(state: Stream, A: Any, b: Any, *, start: Any = None, weights: Any = None) -> Stream:
@@ -48,7 +51,7 @@ def update(state: Stream, A: Any, b: Any, *, start: Any = None, weights: Any = N
     size = min(blocks.piece_rows(state), blocks.padded_length(block.rows))
     buffers = (blocks.buffer(state, size) for _ in itertools.count())
     for index, (piece, count) in enumerate(blocks.pieces([block], buffers)):
-        if index and not isinstance(state._sums.SA, jax.core.Tracer):
+        if index and not is_traced(state):
             # Or the copies of a long memory map could pile up ahead of the computation.
             jax.block_until_ready(state._sums)
         state, start = add_piece(state, piece, count, start)
@@ -91,7 +94,8 @@ def add_piece(state: Stream, piece: Block, count: int, start: Array) -> tuple[St
         witnesses = jnp.zeros_like(state._sums.witnesses)
     else:
         witnesses = _witnesses(state._key, full_rank, piece, start, SA)
-    sums, remainders = accumulate(state._sums, state._remainders, Sums(SA, Sb, witnesses))
+    add = accumulate if is_traced((state, SA, Sb)) else _accumulate_in_place
+    sums, remainders = add(state._sums, state._remainders, Sums(SA, Sb, witnesses))
     if S is not None:
         full_rank = rank_check.has_full_rank(full_rank, sums.SA)
     rows, stop = ledger.record(
