@@ -81,3 +81,9 @@ def test_srct_rows_are_those_of_a_circulant_matrix():
 def test_length_past_the_index_type_is_refused(name):
     with pytest.raises(ValueError, match="at most 1,073,741,824"):
         getattr(js, name)(KEY, 8, 2**30 + 1)
+
+
+@pytest.mark.parametrize("n", [1, 2, 5, 9])
+def test_shortest_transforms(n):
+    check("srft", 3, n, 2, np.float64)
+    check("fjlt" if n < 5 else "srct", 1, n, 1, np.float32)
