@@ -1,6 +1,7 @@
-"""The names that docstring examples use without importing them."""
+"""Compiler settings for all tests, and the names that docstring examples use without importing."""
 
 import functools
+import os
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,15 @@ import optax
 import pytest
 
 import jaxsketch as js
+
+# The tests spend most of their time compiling, and this makes that 2.6 times faster. Set XLA_FLAGS,
+# even to nothing, to test with the default compiler. Later versions of XLA lack the second flag.
+if jax.__version_info__ < (0, 11):
+    os.environ.setdefault(
+        "XLA_FLAGS",
+        "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false "
+        "--xla_cpu_parallel_codegen_split_count=1",
+    )
 
 
 @pytest.fixture(autouse=True)

@@ -20,7 +20,7 @@ NUMBER = re.compile(r"-?\d+\.?\d*(?:e[-+]?\d+)?")
 
 
 def run(folder, *arguments):
-    environment = {k: v for k, v in os.environ.items() if k != "JAXSKETCH_DATA"}
+    environment = {k: v for k, v in os.environ.items() if k not in ("JAXSKETCH_DATA", "XLA_FLAGS")}
     done = subprocess.run(
         [sys.executable, *arguments], cwd=folder, env=environment, capture_output=True, text=True
     )
