@@ -368,3 +368,13 @@ def test_other_kernels_do_not_gather(name):
     actual, text = run(lambda A: S @ A, put(line(AUTO), A, "x"))
     assert collectives(text) == [("all-reduce", M * D)]
     assert_close(actual, dense @ A)
+
+
+@slow
+def test_a_family_that_reads_the_matrix_says_what_it_gathers():
+    def sketch(A):
+        return js.leverage_sampling(KEY, M, A) @ A
+
+    actual, _ = run(sketch, put(line(EXPLICIT), A, "x"), most=N)
+    assert_close(actual, jax.jit(sketch)(A))
+    assert "gather" in js.leverage_sampling.__doc__ and "gather" in js.less.__doc__

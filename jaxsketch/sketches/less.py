@@ -46,6 +46,7 @@ def less(
     It is `sparsified` with d non-zeros a row, drawn half by leverage and half uniformly. For any
     matrix, the expected loss of sketched least squares is then close to a Gaussian sketch's. It
     costs O(md) a column, after `approximate_leverage_scores`. There is no ℓ∞ guarantee.
+    With A sharded by rows, it gathers the n scores.
 
     Args:
         key: A PRNG key.
@@ -74,6 +75,7 @@ def leverage_sampling(key: Array, m: int, data: Any, /, *, scores: Any = None) -
     Of the order of d log d rows embed the columns of any matrix. It costs O(m) a column, after
     `approximate_leverage_scores`. A zero row of the matrix is never drawn, so E[SᵀS] has a zero
     there, and a residual in that row goes unseen. There is no ℓ∞ guarantee.
+    With A sharded by rows, it gathers the n scores.
 
     Args:
         key: A PRNG key.

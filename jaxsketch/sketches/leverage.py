@@ -15,6 +15,7 @@ from jaxsketch._factorization import Factorization, column_scale, factorize
 from jaxsketch._linalg import abs2, adjoint, dot, times
 from jaxsketch._operands import Operand, as_matrix, densify, multiply, real_dtype, working_dtype
 from jaxsketch.kernels import counter
+from jaxsketch.kernels.sharding import mesh_of, vary_alike, with_automatic_axes
 from jaxsketch.sketches.base import apply_operand
 from jaxsketch.sketches.gaussian import Gaussian
 from jaxsketch.sketches.sparse_sign import SparseSign
@@ -36,7 +37,8 @@ def _whiten(X: Array) -> tuple[Factorization, Array]:
 
 def _squared_row_norms(A: Operand, W: Array) -> Array:
     """Those of A W, which is formed one block at a time."""
-    (n, d), real = A.shape, real_dtype(W.dtype)
+    n, d = A.shape
+    zeros = vary_alike(jnp.zeros(n, real_dtype(W.dtype)), A, W)
     if not isinstance(A, jax.Array):
         W = jnp.pad(W, ((0, 0), (0, -W.shape[1] % _SPARSE_BLOCK_COLUMNS)))
         blocks = W.reshape(d, -1, _SPARSE_BLOCK_COLUMNS).transpose(1, 0, 2)
@@ -44,7 +46,9 @@ def _squared_row_norms(A: Operand, W: Array) -> Array:
         def add(total: Array, block: Array) -> tuple[Array, None]:
             return total + abs2(multiply(A, block)).sum(axis=1), None
 
-        return jax.lax.scan(add, jnp.zeros(n, real), blocks)[0]
+        return jax.lax.scan(add, zeros, blocks)[0]
+    if mesh_of([jax.typeof(A)]).size > 1:  # Slicing blocks of rows would gather A.
+        return abs2(dot(A, W)).sum(axis=1)
     size = min(max(_BLOCK_ENTRIES // d, 256), n)
 
     def fill(index: Array, norms: Array) -> Array:
@@ -52,10 +56,11 @@ def _squared_row_norms(A: Operand, W: Array) -> Array:
         block = dot(jax.lax.dynamic_slice_in_dim(A, first, size), W)
         return jax.lax.dynamic_update_slice_in_dim(norms, abs2(block).sum(axis=1), first, 0)
 
-    return jax.lax.fori_loop(0, -(-n // size), fill, jnp.zeros(n, real))
+    return jax.lax.fori_loop(0, -(-n // size), fill, zeros)
 
 
 @jax.jit
+@with_automatic_axes
 def _exact(A: Operand) -> Array:
     A = densify("A", A.astype(working_dtype(A.dtype)))
     if A.size == 0:
@@ -75,7 +80,7 @@ def leverage_scores(A: Any) -> Array:
     """The leverage of each row: the diagonal of A A†. They lie in [0, 1] and sum to the rank.
 
     It costs O(nd²) and a few dense copies of A. The rank is that of the solvers: with columns of
-    equal norm, directions below ten epsilons of the largest count as zero. If A has an entry that
+    equal norm, directions below 16 epsilons of the largest count as zero. If A has an entry that
     is not finite, all scores are NaN. The derivative is that at constant rank.
 
     Args:
@@ -106,6 +111,7 @@ def _directions(n: int, eps: float, delta: float) -> int:
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
+@with_automatic_axes
 def _estimate(key: Array, A: Operand, m: int, directions: int) -> Array:
     A, (n, d) = jax.lax.stop_gradient(A.astype(working_dtype(A.dtype))), A.shape
     seeds = counter.seeds(key, "leverage sketch", "leverage directions")
