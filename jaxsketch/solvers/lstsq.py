@@ -10,13 +10,13 @@ from jax.typing import DTypeLike
 
 from jaxsketch._checks import as_key, static_float
 from jaxsketch._linalg import times
-from jaxsketch._operands import Operand, Product, as_array, as_matrix, real_dtype, working_dtype
+from jaxsketch._operands import Product, as_array, as_matrix, real_dtype, working_dtype
 from jaxsketch.kernels.sharding import with_automatic_axes
 from jaxsketch._products import Kronecker
 from jaxsketch.sketches.family import Family
 from jaxsketch.solvers.preconditioning import Attempt, Plan, make_plan, precondition
-from jaxsketch.solvers.problem import Problem, as_ridge, make_problem
-from jaxsketch.solvers.product_lstsq import compress, solve_kronecker
+from jaxsketch.solvers.problem import Problem, make_problem
+from jaxsketch.solvers.product_lstsq import solve_kronecker, without_products
 from jaxsketch.solvers.solution import Solution, Status, first_status
 from jaxsketch.solvers.tall import out_of_range, solve_preconditioned, solve_tall
 from jaxsketch.solvers.wide import solve_transposed, solve_wide, transposed
@@ -71,30 +71,18 @@ def lstsq(
         >>> bool(fit.ok), fit.x.round(2).tolist()
         (True, [3.0, 2.0])
     """
-    key, A = as_key(key), as_matrix("A", A)
-    b = b if _factors_match(A, b) else as_array("b", b)
-    tolerance = _as_tolerance(atol, working_dtype(A.dtype, b.dtype))
-    if isinstance(A, Product) and weights is None and b.shape[:1] == A.shape[:1]:
-        if 0 in A.shape or b.ndim > 2:
-            make_problem(A, b)  # It raises the usual error.
-        if isinstance(A, Kronecker) and as_ridge(ridge, real_dtype(A.dtype)) is None:
-            return solve_kronecker(A, b, tolerance)
-        A, b = compress(A, b)
-    problem = make_problem(_formed(A), _formed(b), weights, ridge)
+    key, problem = as_key(key), make_problem(A, b, weights, ridge, products=True)
+    tolerance = _as_tolerance(atol, problem.dtype)
+    if isinstance(problem.A, Kronecker) and problem.weights is None and problem.ridge is None:
+        return solve_kronecker(problem, tolerance)
+    if isinstance(problem.A, Product):
+        problem = without_products(problem)
     n, d = problem.A.shape
     if n >= d:
         return _solve(make_plan(key, problem, m, sketch), problem, tolerance)
     # Only a family of the caller's looks at values.
     dual, _ = jax.eval_shape(transposed, problem) if sketch is None else transposed(problem)
     return _solve(make_plan(key, dual, m, sketch), problem, tolerance)
-
-
-def _factors_match(A: Operand, b: Any) -> bool:
-    return isinstance(A, Product) and isinstance(b, Product) and A.sizes == b.sizes
-
-
-def _formed(operand: Operand) -> Operand:
-    return operand.todense() if isinstance(operand, Product) else operand
 
 
 def _as_tolerance(atol: Any, dtype: DTypeLike) -> Array | None:
@@ -196,7 +184,8 @@ def preconditioner(
         >>> P.solve(A @ jnp.array([1.0, 0.0])).x.round(3).tolist()[0]
         1.0
     """
-    key, A = as_key(key), _formed(as_matrix("A", A))
+    key, A = as_key(key), as_matrix("A", A)
+    A = A.todense() if isinstance(A, Product) else A
     if A.shape[0] < A.shape[1]:
         raise ValueError(
             f"A must have at least as many rows as columns, got shape {A.shape}. "

@@ -1,7 +1,6 @@
 """Exact least squares with Kronecker and Khatri-Rao designs, which are never formed in full."""
 
 import dataclasses
-import math
 from collections.abc import Sequence
 
 import jax
@@ -9,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch._linalg import adjoint, dot, norm
-from jaxsketch._operands import Product, working_dtype
+from jaxsketch._operands import Product, densify
 from jaxsketch._products import Kronecker
-from jaxsketch.solvers.problem import Problem
+from jaxsketch.solvers.problem import LazyProblem, Problem
 from jaxsketch.solvers.solution import Solution, Status, first_status
 from jaxsketch.solvers.tall import conclude, solve_by_factorizing
 
@@ -31,10 +30,9 @@ class CoefficientBounds:
         return dot(jnp.abs(directions).astype(self.bounds.dtype), self.bounds)
 
 
-def _as_matrices(A: Product, b: Product | Array) -> tuple[Product, Product | Array]:
-    dtype = working_dtype(A.dtype, b.dtype)
-    B = b.as_matrix() if isinstance(b, Product) else b.reshape(len(b), math.prod(b.shape[1:]))
-    return A.as_matrix().astype(dtype), B.astype(dtype)
+def _as_matrices(problem: Problem) -> tuple[Product, Product | Array]:
+    assert isinstance(problem.A, Product)
+    return problem.A.as_matrix().astype(problem.dtype), problem.B
 
 
 def _telescoped(
@@ -86,9 +84,9 @@ def _solve_in_turn(A: Product, B: Array) -> tuple[list[Solution], Array, Array, 
 
 
 @jax.jit
-def solve_kronecker(A: Product, b: Product | Array, atol: Array | None) -> Solution:
-    """By (A₁ ⊗ A₂)⁺ = A₁⁺ ⊗ A₂⁺. A product b must have the row counts of A's factors."""
-    A, B = _as_matrices(A, b)
+def solve_kronecker(problem: Problem, atol: Array | None) -> Solution:
+    """By (A₁ ⊗ A₂)⁺ = A₁⁺ ⊗ A₂⁺."""
+    A, B = _as_matrices(problem)
     fits, x, bounds, residual_norm = (
         _solve_separately(A, B) if isinstance(B, Product) else _solve_in_turn(A, B)
     )
@@ -98,7 +96,7 @@ def solve_kronecker(A: Product, b: Product | Array, atol: Array | None) -> Solut
         (~jnp.all(jnp.isfinite(x)), Status.NON_FINITE),
         *((jnp.any(statuses == fault.value), fault) for fault in faults),
     )
-    shape = (A.shape[1], *b.shape[1:])
+    shape = (A.shape[1], *problem.b.shape[1:])
     solution = Solution(
         x.reshape(shape),
         bounds.reshape(shape),
@@ -115,24 +113,28 @@ def solve_kronecker(A: Product, b: Product | Array, atol: Array | None) -> Solut
 
 
 @jax.jit
-def compress(A: Product, b: Product | Array) -> tuple[Array, Array]:
-    """A dense problem with the same solutions and residual norms, and often far fewer rows.
-
-    With Aᵢ = QᵢRᵢ, the product of the Aᵢ is Q₁ ⊗ Q₂ times that of the Rᵢ. One more row, zero in A,
-    carries the part of b outside the range of Q₁ ⊗ Q₂.
-    """
-    A, B = _as_matrices(A, b)
-    bases, cores = zip(*map(_orthogonalize, A.factors), strict=True)
-    if isinstance(B, Product):
-        parts = [dot(adjoint(Q), factor) for Q, factor in zip(bases, B.factors, strict=True)]
-        inside = B.tree_unflatten(None, parts).todense()
-        outside = _unfitted(B, [dot(Q, part) for Q, part in zip(bases, parts, strict=True)])
+def without_products(problem: Problem) -> Problem:
+    """A dense problem with the same loss at every x. Only row weights force A to be formed."""
+    if problem.weights is not None:
+        return dataclasses.replace(problem, A=densify("A", problem.A))
+    if isinstance(problem, LazyProblem):
+        small = problem.compressed()
+        A, B = small.A, small.b
     else:
-        inside = Kronecker(*map(adjoint, bases)) @ B
-        outside = norm(B - Kronecker(*bases) @ inside)
+        A, B = _compress(*_as_matrices(problem))  # type: ignore[arg-type]
+    return Problem(A, B.reshape(len(B), *problem.b.shape[1:]), None, problem.ridge)
+
+
+def _compress(A: Product, B: Array) -> tuple[Array, Array]:
+    """With Aᵢ = QᵢRᵢ, the product of the Aᵢ is Q₁ ⊗ Q₂ times that of the Rᵢ.
+
+    One more row, zero in A, carries the part of B outside the range of Q₁ ⊗ Q₂.
+    """
+    bases, cores = zip(*map(_orthogonalize, A.factors), strict=True)
+    inside = Kronecker(*map(adjoint, bases)) @ B
+    outside = norm(B - Kronecker(*bases) @ inside)[None].astype(B.dtype)
     small = jnp.pad(A.tree_unflatten(None, cores).todense(), ((0, 1), (0, 0)))
-    target = jnp.concatenate([inside, outside[None].astype(inside.dtype)])
-    return small, target.reshape(len(small), *b.shape[1:])
+    return small, jnp.concatenate([inside, outside])
 
 
 def _orthogonalize(factor: Array) -> tuple[Array, Array]:

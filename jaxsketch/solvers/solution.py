@@ -22,9 +22,9 @@ class Status(enum.IntEnum):
     NEGATIVE_WEIGHT = 2
     """A weight or a penalty is negative."""
     ILL_CONDITIONED = 3
-    """The dtype cannot resolve the rank of A. Use float64, or add a ridge."""
+    """The dtype cannot resolve the rank of A, or certify the result. Use float64, or a ridge."""
     RANK_LOST = 4
-    """A direction of A vanished in the sketch or in rounding. Use more rows, or float64."""
+    """The sketch or rounding lost a direction of A, or the sketch is overfitted. Use more rows."""
     NOT_CONVERGED = 5
     """An iteration stopped before it met its tolerance."""
     INVALID_STREAM = 6
@@ -69,7 +69,8 @@ class Solution:
             estimate.
         exact: Whether `x` solves the full problem, and not a sketch of it.
         iterations: From `lstsq`, the number of iterations, each of which reads A once. It is zero
-            for a direct method. One-pass solvers leave it `None`.
+            for a direct method. The Lasso and constrained solvers count their proximal gradient
+            steps. One-pass solvers leave it `None`.
         backward_error: From `lstsq`, for each right-hand side, an estimate of the smallest
             relative change to A and b that makes `x` exact. One-pass solvers leave it `None`.
     """

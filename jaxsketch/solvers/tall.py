@@ -86,7 +86,7 @@ def solve_preconditioned(
     errors = ErrorModel(factor.whitener, factor.scale, result.slack(system) * unit, None)
     solution = to_solution(
         DenseFit(times(x, unit), safe_sqrt(squares) * unit, factor, errors),
-        vector=problem.b.ndim == 1,
+        vector=problem.vector,
         negative=problem.has_negative_weight(),
         lost=attempt.rejected,
         m=plan.m,
