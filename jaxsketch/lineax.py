@@ -15,7 +15,7 @@ from jaxsketch.solvers.lstsq import Preconditioner, preconditioner, solve_adjoin
 
 try:
     import equinox as eqx
-    import lineax as lx
+    import lineax as lx  # type: ignore[import-untyped]
 except ImportError as error:
     raise ImportError("jaxsketch.lineax needs lineax: pip install 'jaxsketch[lineax]'.") from error
 

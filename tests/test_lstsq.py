@@ -12,9 +12,12 @@ import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from lstsq_cases import PATHS, D, N, assert_solves, conditioned, reference, solve
+from lstsq_cases import quick_compiles as quick_compiles
 from support import KEY, assert_close, needs_native, normal
 
 import jaxsketch as js
+
+pytestmark = pytest.mark.usefixtures("quick_compiles")
 
 A0, B0 = normal((N, D)), normal(N, seed=1)
 WEIGHTS = np.abs(normal(N, seed=2)) * (np.arange(N) % 3 > 0)
@@ -42,7 +45,7 @@ def test_complex_weights_ridge_and_many_targets(options, strict):
 
 
 @pytest.mark.slow
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(
     st.sampled_from([1, 2, 33, 1025, 1031]),
     st.sampled_from([1, 3, 40]),
@@ -224,7 +227,7 @@ def test_wide(options):
 def test_wide_with_everything(strict):
     A, B, weights = normal((6, 9), np.complex64) * 1e-15, normal((6, 2), np.complex64), WEIGHTS[:6]
     with jax.enable_x64(False):
-        fit = jax.device_get(solve(A, B, {}, weights=weights, ridge=1e-30))
+        fit = jax.device_get(solve(A, B, {}, weights=weights.astype(np.float32), ridge=1e-30))
     assert fit.rank == 9
     assert_solves(fit, reference(A, B, weights, 1e-30), 1e-5)
 

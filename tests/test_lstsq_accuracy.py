@@ -18,6 +18,7 @@ from lstsq_cases import (
     householder,
     solve,
 )
+from lstsq_cases import quick_compiles as quick_compiles
 from support import data_file, normal
 
 import jaxsketch as js
@@ -105,7 +106,7 @@ def correct_digits(x, certified):
 
 
 def nist_case(name, route):
-    quick = name.startswith("Wampler") or (name, route) == ("Filip", "sketched")
+    quick = name.startswith("Wampler") or (name, route) == ("Filip", "repeated")
     return pytest.param(name, route, marks=() if quick else pytest.mark.slow)
 
 
@@ -113,6 +114,7 @@ def nist_case(name, route):
     ("name", "route"),
     [nist_case(name, route) for name in NIST for route in ("as given", "repeated", "sketched")],
 )
+@pytest.mark.usefixtures("quick_compiles")
 def test_nist_sets_are_within_one_digit_of_householder(name, route):
     A, b, certified = load_nist(name)
     if route != "as given":
@@ -126,6 +128,7 @@ def test_nist_sets_are_within_one_digit_of_householder(name, route):
     "name", ["illc1033", "well1033", pytest.param("well1850", marks=pytest.mark.slow)]
 )
 @pytest.mark.parametrize("sketched", [False, True])
+@pytest.mark.usefixtures("quick_compiles")
 def test_harwell_boeing_problems_agree_with_a_dense_solve(name, sketched):
     A = scipy.io.mmread(data_file(f"harwell-boeing/{name}.mtx.gz"), spmatrix=False).tocsr()
     b = scipy.io.mmread(data_file(f"harwell-boeing/{name}_rhs1.mtx.gz"), spmatrix=False)[:, 0]

@@ -65,6 +65,17 @@ def test_any_shape_and_dtype(n, d, r, dtype, weighted, real_matrix):
     check(n, d, r, dtype, weighted, real_matrix)
 
 
+@pytest.mark.parametrize("path", PATHS)
+def test_gram_of_a_sample_in_single_precision(path):
+    A, scale = normal((1400, 21), complex), normal(1400, seed=1)
+    with js.use_kernels(path):
+        found = jax.jit(lambda A, scale: gram(A, scale, every=3, single=True))(A, scale)
+    rows = (scale[:, None] * A)[::3]
+    expected = rows.conj().T @ rows
+    assert found.dtype == A.dtype
+    assert 1e-10 < np.abs(found - expected).max() / np.abs(expected).max() < 2e-6
+
+
 def test_vmap_with_shared_and_mapped_operands():
     A, X, w = normal((2, 300, 5)), normal((3, 5, 1), seed=1), np.abs(normal((3, 300), seed=2))
     inner = jax.vmap(both, (None, 0, None, 0))

@@ -13,7 +13,7 @@ from jax import Array
 from jax.experimental.sparse import BCOO
 
 from jaxsketch._linalg import abs2, adjoint, dot
-from jaxsketch._operands import Operand, real_dtype, scale_rows
+from jaxsketch._operands import Operand, densify, multiply, real_dtype, scale_rows
 from jaxsketch.kernels.primitive import Handler, bind, kernel_primitive
 from jaxsketch.kernels.sharding import Split
 
@@ -123,7 +123,7 @@ def normal_residual(
         B: Shape (n, r) and X's dtype, or `None` for zeros.
         weights: The real diagonal of W, or `None` for ones.
     """
-    if isinstance(A, BCOO):
+    if not isinstance(A, jax.Array):
         return plain_normal_residual(A, X, B, weights)
     if jnp.iscomplexobj(X):
         return _complex_residual(A, X, B, weights)
@@ -152,13 +152,13 @@ def plain_normal_residual(
 ) -> tuple[Array, Array]:
     """`normal_residual` in two reads of A, by operations that JAX can differentiate."""
     A = A.astype(X.dtype)
-    image = _sparse_product(A, X) if isinstance(A, BCOO) else dot(A, X)
+    image = _sparse_product(A, X) if isinstance(A, BCOO) else multiply(A, X)
     residuals = -image if B is None else B - image
     weighted = scale_rows(residuals, weights)
     squares = abs2(residuals) if weights is None else (weighted * residuals.conj()).real
     if isinstance(A, BCOO):
         return _sparse_adjoint_product(A, weighted), jnp.sum(squares, axis=0)
-    return adjoint(dot(adjoint(weighted), A)), jnp.sum(squares, axis=0)
+    return adjoint(dot(adjoint(weighted), densify("A", A))), jnp.sum(squares, axis=0)
 
 
 def _sparse_product(A: BCOO, X: Array) -> Array:

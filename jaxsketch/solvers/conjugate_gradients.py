@@ -23,7 +23,7 @@ Carry = TypeVar("Carry")
 def iterate(
     unfinished: Callable[[Carry], Array], step: Callable[[Carry], Carry], start: Carry, inputs: Any
 ) -> Carry:
-    """`jax.lax.while_loop`, also inside `shard_map`. `inputs` holds the arrays that `step` reads."""
+    """`jax.lax.while_loop`, also inside `shard_map`. `inputs` holds what `step` reads."""
     return jax.lax.while_loop(
         unfinished, lambda carry: vary_alike(step(carry), inputs), vary_alike(start, inputs)
     )

@@ -30,7 +30,7 @@ class Perturbation:
 
         def partial(moving: dict[int, Array]) -> Any:
             leaves = [moving.get(i, leaf) for i, leaf in enumerate(self._leaves)]
-            return function(self._tree.unflatten(leaves))
+            return function(jax.tree.unflatten(self._tree, leaves))
 
         return jax.jvp(partial, ({i: self._leaves[i] for i in self._moving},), (self._moving,))[1]
 

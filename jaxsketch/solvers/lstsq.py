@@ -11,8 +11,8 @@ from jax.typing import DTypeLike
 from jaxsketch._checks import as_key, static_float
 from jaxsketch._linalg import times
 from jaxsketch._operands import Product, as_array, as_matrix, real_dtype, working_dtype
-from jaxsketch.kernels.sharding import with_automatic_axes
 from jaxsketch._products import Kronecker
+from jaxsketch.kernels.sharding import with_automatic_axes
 from jaxsketch.sketches.family import Family
 from jaxsketch.solvers.preconditioning import Attempt, Plan, make_plan, precondition
 from jaxsketch.solvers.problem import Problem, make_problem

@@ -139,4 +139,6 @@ def _compress(A: Product, B: Array) -> tuple[Array, Array]:
 
 def _orthogonalize(factor: Array) -> tuple[Array, Array]:
     n, d = factor.shape
-    return (jnp.eye(n, dtype=factor.dtype), factor) if n <= d else tuple(jnp.linalg.qr(factor))
+    if n <= d:
+        return jnp.eye(n, dtype=factor.dtype), factor
+    return jnp.linalg.qr(factor)

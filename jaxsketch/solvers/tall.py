@@ -32,7 +32,7 @@ def _weighted_norms(problem: Problem) -> Array:
 
 
 def out_of_range(factor: Factorization) -> Array:
-    """Whether a column is so large or small that products with it would lose digits to underflow."""
+    """Whether a column is so large or small that products with it lose digits to underflow."""
     info = jnp.finfo(factor.scale.dtype)
     lowest = info.tiny / info.eps**1.5
     return (jnp.min(factor.scale) < lowest) | (jnp.max(factor.scale) > 1 / lowest)

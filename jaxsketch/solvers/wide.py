@@ -14,7 +14,7 @@ from jax.experimental.sparse import BCOO
 
 from jaxsketch._factorization import Factorization, column_scale
 from jaxsketch._linalg import abs2, adjoint, norm, times
-from jaxsketch._operands import Operand, multiply, scale_rows
+from jaxsketch._operands import Operand, densify, multiply, scale_rows
 from jaxsketch.kernels.normal import normal_residual, plain_normal_residual
 from jaxsketch.solvers.backward_error import ROUNDING
 from jaxsketch.solvers.conjugate_gradients import (
@@ -56,7 +56,7 @@ class NormBound:
 def _conjugate_transpose(A: Operand) -> Operand:
     if isinstance(A, BCOO):
         return BCOO((A.data.conj(), A.indices[:, ::-1]), shape=A.shape[::-1])
-    return adjoint(A)
+    return adjoint(densify("A", A))
 
 
 @jax.jit
@@ -66,7 +66,7 @@ def transposed(problem: Problem) -> tuple[Problem, Array]:
     Its `b` is c, which has a row for each column of T.
     """
     A = scale_rows(problem.matrix, problem.row_scale)
-    entries = A.data if isinstance(A, BCOO) else A
+    entries = A.data if isinstance(A, BCOO) else densify("A", A)
     size = column_scale(entries.reshape(-1, 1), problem.ridge)[0]
     T = _conjugate_transpose(scale_rows(A, jnp.full(A.shape[0], 1 / size)))
     ridge = None if problem.ridge is None else problem.ridge / size / size
@@ -148,7 +148,7 @@ def _radius(system: NormalEquations, C: Array, state: _State) -> Array:
 def _wide_tangent(
     value: tuple[Array, Array], factor: Factorization, change: Perturbation
 ) -> tuple[Array, Array]:
-    (x, y), problem = value, change.problem
+    y, problem = value[1], change.problem
 
     def times_matrix(problem: Problem, y: Array) -> Array:
         return multiply(problem.A.astype(y.dtype), y)
