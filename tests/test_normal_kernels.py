@@ -43,6 +43,7 @@ def check(n, d, r, dtype, weighted, real_matrix=False):
     "case",
     [
         (1, 1, 1, np.float64, True),
+        (300, 3, 1, np.float32, True),
         (9001, 37, 2, np.float64, True),
         (2500, 67, 1, np.float32, False),
         (131, 9, 3, np.complex64, True),

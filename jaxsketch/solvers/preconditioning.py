@@ -26,7 +26,7 @@ _FEWEST_ROWS, _MOST_ROWS = 4, 64
 # The default sketch is at most this fraction of a dense A, if it can be.
 _MEMORY_SHARE = 1 / 16
 # Dense matrices with fewer rows than this, in all or for each column, are factorised directly.
-_MIN_ROWS, _MIN_ASPECT = 1024, 16
+_MIN_ROWS, _MIN_ASPECT = 512, 16
 
 
 @jax.tree_util.register_dataclass

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch._factorization import Factorization, column_scale
-from jaxsketch._linalg import norm, safe_sqrt, times
+from jaxsketch._linalg import safe_sqrt, times
 from jaxsketch._operands import densify, scale_rows
 from jaxsketch.solvers.backward_error import evaluate, karlson_walden
-from jaxsketch.solvers.conjugate_gradients import NormalEquations
+from jaxsketch.solvers.conjugate_gradients import NormalEquations, squared_norms
 from jaxsketch.solvers.dense import DenseFit, finish, fit_dense, to_solution
 from jaxsketch.solvers.error_bounds import ErrorModel
 from jaxsketch.solvers.implicit import tall_tangent, with_tangent
@@ -28,7 +28,8 @@ def normalized(problem: Problem) -> tuple[Problem, Array]:
 
 
 def _weighted_norms(problem: Problem) -> Array:
-    return norm(scale_rows(problem.B, problem.row_scale))
+    """Of the right-hand sides of a `normalized` problem."""
+    return jnp.sqrt(squared_norms(scale_rows(problem.B, problem.row_scale)))
 
 
 def out_of_range(factor: Factorization) -> Array:

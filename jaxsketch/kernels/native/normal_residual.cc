@@ -19,6 +19,8 @@ struct Operands {
   int64_t n, width, targets;
   // Each target's X and sums take `stride` scalars: whole cache lines, the last for the squares.
   int64_t stride;
+
+  JS_INLINE bool narrow() const { return width <= 4 && targets == 1; }
 };
 
 template <typename T, int Bytes>
@@ -77,6 +79,28 @@ JS_INLINE void add_rows(const Operands<T>& in, const T* a, int64_t row, int64_t 
   }
 }
 
+// Adds a whole block for one target, with a row in each lane: short rows would leave most idle.
+template <typename S, int Width, typename T = typename S::Scalar>
+JS_INLINE void add_narrow_block(const Operands<T>& in, int64_t first, const T* x, T* sums) {
+  using Vec = typename S::Vec;
+  T columns[Width][kBlock];
+  const T* a = in.a + first * Width;
+  for (int64_t i = 0; i < kBlock; ++i) {
+    JS_UNROLL for (int j = 0; j < Width; ++j) columns[j][i] = a[i * Width + j];
+  }
+  Vec totals[Width] = {}, squares = {};
+  for (int64_t i = 0; i < kBlock; i += S::kLanes) {
+    Vec image = {};
+    JS_UNROLL for (int j = 0; j < Width; ++j) image += S::load(columns[j] + i) * x[j];
+    const Vec residual = in.b ? S::load(in.b + first + i) - image : -image;
+    const Vec weighted = in.weights ? S::load(in.weights + first + i) * residual : residual;
+    squares += weighted * residual;
+    JS_UNROLL for (int j = 0; j < Width; ++j) totals[j] += S::load(columns[j] + i) * weighted;
+  }
+  JS_UNROLL for (int j = 0; j < Width; ++j) sums[j] += sum_lanes<T, sizeof(Vec)>(totals[j]);
+  sums[in.stride - 1] += sum_lanes<T, sizeof(Vec)>(squares);
+}
+
 // Kahan's summation of `terms` into `total`, whose running error is in `excess`.
 template <typename T>
 JS_INLINE void add_compensated(const T* __restrict terms, T* __restrict total, T* __restrict excess,
@@ -101,7 +125,12 @@ JS_INLINE void sum_chunk(const Operands<T> in, int64_t begin, int64_t end, T* re
   // A group that starts later would be read past the end of A, so it is copied first.
   const int64_t last_in_place = in.n - kGroup - ceil_div(S::kLanes, in.width);
   for (int64_t block = begin; block < end; block += kBlock) {
-    for (int64_t row = block; row < std::min(block + kBlock, end); row += kGroup) {
+    const bool narrow = in.narrow() && block + kBlock <= end;
+    if (narrow && in.width == 1) add_narrow_block<S, 1>(in, block, x, sums);
+    if (narrow && in.width == 2) add_narrow_block<S, 2>(in, block, x, sums);
+    if (narrow && in.width == 3) add_narrow_block<S, 3>(in, block, x, sums);
+    if (narrow && in.width == 4) add_narrow_block<S, 4>(in, block, x, sums);
+    for (int64_t row = block; !narrow && row < std::min(block + kBlock, end); row += kGroup) {
       const T* a = in.a + row * in.width;
       if (row <= last_in_place) {
         add_rows<S>(in, a, row, kGroup, x, sums);
@@ -137,7 +166,7 @@ ffi::Error normal_residual(ffi::ThreadPool pool, int64_t isa, int64_t batch_rank
       const Operands<T> in{batch.at<T>(x, member),       batch.at<T>(a, member),
                            batch.at<T>(b, member),       batch.at<T>(weights, member),
                            n, width, targets, stride};
-      with_fitting_isa<T>(Isa(isa), width, [&](auto simd) JS_LAMBDA {
+      with_fitting_isa<T>(Isa(isa), in.narrow() ? kBlock : width, [&](auto simd) JS_LAMBDA {
         sum_chunk<decltype(simd)>(in, chunks.begin(chunk), chunks.end(chunk), parts + task * size,
                                   scratch);
       });
