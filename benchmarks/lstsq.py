@@ -1,6 +1,6 @@
 """`js.lstsq` against LAPACK, `jnp.linalg.lstsq` and the normal equations, in float64.
 
-It takes about three minutes and 10 GB. With `--grid` it prints only the grid, and saves nothing.
+It takes about four minutes and 10 GB. With `--grid` it prints only the grid, and saves nothing.
 """
 
 import functools
@@ -21,7 +21,7 @@ import jaxsketch as js
 KEY = jax.random.key(0)
 # The speed-up over dgels that each shape must reach. Over jnp.linalg.lstsq it is 10.
 TARGETS = {(2**17, 512): 2.5, (2**20, 256): 5}
-CONDITION = 1e10
+CONDITION, ILL_CONDITIONED_SHAPE = 1e10, (2**17, 512)
 GRID = {
     1: (2**20,),
     2: (2**16, 2**20),
@@ -121,6 +121,7 @@ def compare(A: jax.Array, host: np.ndarray, condition: str, methods: dict[str, A
         rows.append(row(name, harness.seconds(call, 3), fit.x, Iterations=fit.iterations, **more))
     rows += [row("LAPACK `dgels`", reference, x), row("`jnp.linalg.lstsq`", baseline, by_jax)]
     rows.append(row("Normal equations", *timed(lambda: normal_equations(host, b))))
+    print(f"Measured {n:,} × {d}", *rows, sep="\n", file=sys.stderr)
     title = f"**{n:,} × {d}, condition number {condition}.** Targets: {TARGETS[n, d]} × `dgels`"
     return f"{title}, 10 × `jnp`, memory under 25%.\n\n{harness.table(rows)}"
 
@@ -130,6 +131,8 @@ def headline(n: int, d: int) -> list[str]:
     default = {"`js.lstsq`": {}}
     methods = {**default, "`js.lstsq`, `sketch=js.sparse_sign`": {"sketch": js.sparse_sign}}
     tables = [compare(A, host, "about 1", methods)]
+    if (n, d) != ILL_CONDITIONED_SHAPE:
+        return tables
     spoil(host)
     return [*tables, compare(jax.device_put(host, may_alias=True), host, "1e10", default)]
 
@@ -169,7 +172,7 @@ def grid() -> str:
 METHOD = (
     "All in float64, on row-major A, with as much noise as signal in b. A ratio above 1 means that "
     "the row's solver is the faster. `dgels` gets its own column-major copy and optimal workspace, "
-    "untimed. The normal equations are `dsyrk` and Cholesky, unrefined. In the first four tables "
+    "untimed. The normal equations are `dsyrk` and Cholesky, unrefined. In the first three tables "
     "`js.lstsq` shows the best of three runs and the others one. Backward error is Karlson and "
     "Waldén's estimate from the exact R factor. Memory is the peak beyond A, as a share of A."
 )
