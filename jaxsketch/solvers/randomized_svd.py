@@ -12,6 +12,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxsketch._checks import as_key, static_int
 from jaxsketch._linalg import adjoint, binary_scale, dot, largest, times
 from jaxsketch._operands import as_matrix, densify, working_dtype
+from jaxsketch.kernels.cholesky import inverse_cholesky
 from jaxsketch.sketches.base import Sketch, apply_operand
 from jaxsketch.sketches.family import Family, draw
 from jaxsketch.sketches.srht import mixed_srht
@@ -20,8 +21,10 @@ from jaxsketch.solvers.solution import Status, first_status
 
 # Directions below this many epsilons of the largest are rounding noise, and have no derivative.
 _NOISE = 30
-# Cholesky loses orthogonality in proportion to the condition number of the Gram matrix.
-_MAX_GRAM_CONDITION = 32
+# Cholesky's backward error grows like the root of the Gram matrix's condition number.
+_MAX_GRAM_CONDITION = 1e4
+# Within this range of sizes the order of a basis does not matter, which spares a call to LAPACK.
+_FLAT = 16
 
 
 class TruncatedSVD(NamedTuple):
@@ -120,7 +123,7 @@ def _decompose(S: Sketch | None, A: Array | BCOO, rank: int, iterations: int) ->
         Vh = jax.lax.fori_loop(0, iterations, iterate, Vh) if iterations else Vh
         image = _left_multiply(Vh.conj(), A.T)
 
-    L, Q = _lq(times(image, 1 / scale), noise, try_gram=True)
+    L, Q = _lq(times(image, 1 / scale), noise)
     left, s, right = _svd(L.T)
     U, Vh = dot(Q.T, left[:, :rank]), dot(right[:rank], Vh)
     return TruncatedSVD(U, s[:rank] * scale, Vh)
@@ -130,11 +133,11 @@ def _left_multiply(Y: Array, A: Array | BCOO) -> Array:
     return (A.T @ Y.T).T if isinstance(A, BCOO) else dot(Y, A)
 
 
-def _svd(X: Array) -> tuple[Array, Array, Array]:
+def _svd(X: Array) -> tuple[Array, ...]:
     """The thin SVD, or NaN. LAPACK may not return on input that is not finite."""
     finite = jnp.all(jnp.isfinite(X))
-    U, s, Vh = jnp.linalg.svd(jnp.where(finite, X, 0), full_matrices=False)
-    return jnp.where(finite, U, jnp.nan), jnp.where(finite, s, jnp.nan), Vh
+    parts = jnp.linalg.svd(jnp.where(finite, X, 0), full_matrices=False)
+    return tuple(jnp.where(finite, part, jnp.nan) for part in parts)
 
 
 def _first_basis(S: Sketch, A: Array | BCOO, noise: float) -> tuple[Array, Array]:
@@ -144,38 +147,46 @@ def _first_basis(S: Sketch, A: Array | BCOO, noise: float) -> tuple[Array, Array
     if Y.dtype != A.dtype:
         raise TypeError("sketch must be real for a real A. Use a real family, or make A complex.")
     scale = binary_scale(largest(Y, None))
-    Y = times(Y, 1 / scale)
-    rotation = _svd(jax.lax.stop_gradient(Y))[0]
-    return _lq(dot(adjoint(rotation), Y), noise)[1], scale
+    L, Q = _lq(times(Y, 1 / scale), noise)
+    L = jax.lax.stop_gradient(L)
+    pivots = jnp.abs(jnp.diag(L))
+    flat = jnp.max(pivots) < _FLAT * jnp.min(pivots)
+    rotation = jax.lax.cond(flat, lambda: jnp.eye(len(L), dtype=L.dtype), lambda: _svd(L)[2])
+    return dot(rotation, Q), scale
 
 
-def _lq(Y: Array, noise: float, *, try_gram: bool = False) -> tuple[Array, Array]:
+def _lq(Y: Array, noise: float) -> tuple[Array, Array]:
     """Y = L Q, with orthonormal rows in Q. Its derivatives stay finite where Y loses rank."""
-    frozen = jax.lax.stop_gradient(Y)
-    factors = _lq_by_gram(frozen) if try_gram else _lq_by_householder(frozen)
+    factors = _factorize(jax.lax.stop_gradient(Y))
     return with_derivatives_of(functools.partial(_nearby_lq, noise), factors, factors, (Y,))
 
 
-def _lq_by_householder(Y: Array) -> tuple[Array, Array]:
-    Q, R = jnp.linalg.qr(Y.T)
-    return R.T, Q.T
+def _factorize(Y: Array) -> tuple[Array, Array]:
+    """By Cholesky twice if the rows are far from dependent, as iterations make them, else by QR.
 
-
-def _lq_by_gram(Y: Array) -> tuple[Array, Array]:
-    """Several times faster, and used if the rows are nearly orthogonal, as iterations make them."""
+    QR is several times slower, and leaves LAPACK's threads spinning beside the next product.
+    """
     gram = dot(Y, adjoint(Y))
     norms = jnp.sqrt(jnp.diag(gram).real)
     gram = times(gram, 1 / jnp.outer(norms, norms))
-    L = jnp.linalg.cholesky(gram)
-    inverse = solve_triangular(L, jnp.eye(len(L), dtype=L.dtype), lower=True)
+    inverse = inverse_cholesky(gram)
     condition = jnp.linalg.norm(gram, 1) * jnp.linalg.norm(dot(adjoint(inverse), inverse), 1)
     # Squares near the bottom of the exponent range have lost terms.
     in_range = jnp.min(norms) > jnp.finfo(norms.dtype).tiny ** 0.25
-    return jax.lax.cond(
-        in_range & (condition < _MAX_GRAM_CONDITION),
-        lambda: (times(L, norms[:, None]), dot(times(inverse, 1 / norms), Y)),
-        lambda: _lq_by_householder(Y),
-    )
+
+    # Flat operands keep LAPACK's column-major layout from costing the other branch two copies.
+    def by_cholesky(flat: Array) -> tuple[Array, Array]:
+        Q = dot(times(inverse, 1 / norms), flat.reshape(Y.shape))
+        Q = dot(inverse_cholesky(dot(Q, adjoint(Q))), Q)
+        return jnp.tril(dot(flat.reshape(Y.shape), adjoint(Q))), Q.ravel()
+
+    def by_householder(flat: Array) -> tuple[Array, Array]:
+        Q, R = jnp.linalg.qr(flat.reshape(Y.shape).T)
+        return R.T, Q.T.ravel()
+
+    safe = in_range & (condition < _MAX_GRAM_CONDITION)
+    L, Q = jax.lax.cond(safe, by_cholesky, by_householder, Y.ravel())
+    return L, Q.reshape(Y.shape)
 
 
 def _nearby_lq(noise: float, factors: tuple[Array, Array], Y: Array) -> tuple[Array, Array]:
