@@ -14,10 +14,9 @@ import jaxsketch as js
 KEY, ROWS = jax.random.key(0), 4000
 
 
-def classification(A: np.ndarray, visits: np.ndarray) -> None:
-    labels = np.digitize(visits, [1, 4])  # None, one to three, or more visits to a doctor.
-    result = js.classify(js.sketched_classifier(KEY, A, labels, 3, m=ROWS, ridge=1.0), A[::10])
-    weights = np.linalg.solve(A.T @ A + np.eye(A.shape[1]), A.T @ np.eye(3)[labels])
+def classification(A: np.ndarray, labels: np.ndarray) -> None:
+    result = js.classify(js.sketched_classifier(KEY, A, labels, 4, m=ROWS, ridge=1.0), A[::10])
+    weights = np.linalg.solve(A.T @ A + np.eye(A.shape[1]), A.T @ np.eye(4)[labels])
     agrees = np.asarray(result.labels) == (A[::10] @ weights).argmax(1)
     certain = np.asarray(result.certain)
     print(f"Labels that match the exact model's: {agrees.mean():.1%} of all,")
@@ -41,15 +40,20 @@ def show(name: str, estimate: js.Estimate, exact: np.ndarray) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="leave out the loss estimates")
+    parser.add_argument("--quick", action="store_true", help="only the labels and the covariance")
     data = randhie.load_pandas()
     A, visits = data.exog.assign(intercept=1.0).to_numpy(), data.endog.to_numpy()
-    classification(A, visits)
-    if not parser.parse_args().quick:
-        loss(A, visits)
+    # Self-rated health (excellent, good, fair or poor), from everything else.
+    health = ["hlthg", "hlthf", "hlthp"]
+    others = data.data.drop(columns=health).assign(intercept=1.0).to_numpy()
+    classification(others, (data.exog[health].to_numpy() @ [1, 2, 3]).astype(int))
     show("Covariance", js.sketched_covariance(KEY, A, m=ROWS), A.T @ A)
+    if parser.parse_args().quick:
+        return
+    loss(A, visits)
     show("Its inverse", js.sketched_inverse_covariance(KEY, A, m=ROWS), np.linalg.inv(A.T @ A))
     # How much each person's visits move the coefficient of poor health, which few people report.
+    # The bound is additive, and here as large as the largest entry: see docs/applications.md.
     row = data.exog.columns.get_loc("hlthp")
     show("Pseudoinverse", js.sketched_pinv(KEY, A, rows=row, m=ROWS), np.linalg.pinv(A)[row])
 

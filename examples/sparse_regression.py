@@ -12,7 +12,7 @@ import jaxsketch as js
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="a smaller problem, and no refinement")
+    parser.add_argument("--quick", action="store_true", help="a smaller problem, and fewer solvers")
     quick = parser.parse_args().quick
     n, d, k = (4096, 128, 4) if quick else (65_536, 512, 8)
     rng, key = np.random.default_rng(0), jax.random.key(0)
@@ -30,15 +30,17 @@ def main() -> None:
         fit = js.sketched_lasso(key, A, b, m=fit.m, penalty=2 * n * alpha, refine=True)
         print(f"  refined, and {np.abs(fit.x - exact).max():.0e} from scikit-learn. ok: {fit.ok}")
 
-    simplex = jax.tree_util.Partial(optax.projections.projection_simplex, scale=float(k))
-    fit = js.sketched_constrained_lstsq(key, A, b, simplex, m=4 * d)
-    print(f"Non-negative coefficients that sum to {fit.x.sum():.3f}. ok: {fit.ok}")
-    print(f"  error: {np.linalg.norm(fit.x - truth):.3f}")
-
     fit = js.sketched_lstsq(key, A, b, m=4 * d)
     before, after = (np.linalg.norm(x - truth) for x in (fit.x, js.top_k(fit, k).value))
     print(f"Plain least squares has error {before:.3f}, and its top {k} coefficients {after:.3f}.")
     print(f"  ratio: {after / before:.3f}, where √(k/d) = {(k / d) ** 0.5:.3f}")
+    if quick:
+        return
+
+    simplex = jax.tree_util.Partial(optax.projections.projection_simplex, scale=float(k))
+    fit = js.sketched_constrained_lstsq(key, A, b, simplex, m=4 * d)
+    print(f"Non-negative coefficients that sum to {fit.x.sum():.3f}. ok: {fit.ok}")
+    print(f"  error: {np.linalg.norm(fit.x - truth):.3f}")
 
 
 if __name__ == "__main__":

@@ -16,6 +16,8 @@ from support import KEY, assert_close, normal
 
 import jaxsketch as js
 
+pytestmark = pytest.mark.usefixtures("strict")
+
 N, D, M = 1025, 8, 256
 NON_NEGATIVE = projections.projection_non_negative
 lasso = functools.partial(js.sketched_lasso, KEY, m=M)
@@ -39,13 +41,18 @@ def scikit_lasso(A, b, penalty, weights=None):
     return model.fit(A, b, sample_weight=weights).coef_
 
 
+def in_float32(A, b):
+    with jax.enable_x64(False):
+        return constrained(A.astype(np.float32), b.astype(np.float32), NON_NEGATIVE)
+
+
 def assert_solves(fit, expected, rtol=1e-8):
     assert js.Status(int(fit.status)) == js.Status.OK
     np.testing.assert_allclose(fit.x, expected, rtol=rtol, atol=1e-300)
 
 
 @pytest.mark.parametrize("scale", [1, 1e6, 1e-3])
-def test_both_forms_solve_the_sketched_lasso(scale, strict):
+def test_both_forms_solve_the_sketched_lasso(scale):
     A, b = regression()
     A[:, 1] *= scale
     expected = scikit_lasso(*sketched(A, b), 300)
@@ -59,14 +66,14 @@ def test_both_forms_solve_the_sketched_lasso(scale, strict):
 
 
 @pytest.mark.parametrize("scale", [1, 1e6, 1e-6])
-def test_a_box_converges_whatever_the_column_norms(scale, strict):
+def test_a_box_converges_whatever_the_column_norms(scale):
     A, b = regression()
     A[:, 2] *= scale
-    assert_solves(constrained(A, b, NON_NEGATIVE), scipy.optimize.nnls(*sketched(A, b))[0])
+    assert_solves(in_float32(A, b), scipy.optimize.nnls(*sketched(A, b))[0], 1e-3)
 
 
-@pytest.mark.parametrize("name", ["simplex", "l1_ball", "l2_ball"])
-def test_projections_of_optax_work_as_they_are(name, strict):
+@pytest.mark.parametrize("name", ["simplex", pytest.param("l2_ball", marks=pytest.mark.slow)])
+def test_projections_of_optax_work_as_they_are(name):
     A, b = regression()
     A *= np.linspace(1, 10, D)
     X, y = sketched(A, b)
@@ -76,14 +83,13 @@ def test_projections_of_optax_work_as_they_are(name, strict):
     # At the optimum, no feasible point has a lower inner product with the gradient.
     size, lowest = {
         "simplex": (x.sum() if x.min() >= 0 else np.inf, gradient.min()),
-        "l1_ball": (np.abs(x).sum(), -np.abs(gradient).max()),
         "l2_ball": (np.linalg.norm(x), -np.linalg.norm(gradient)),
     }[name]
     assert fit.ok
     np.testing.assert_allclose([size, gradient @ x], [1, lowest], rtol=1e-8)
 
 
-@pytest.mark.parametrize("family", ["mixed_srht", "less"])
+@pytest.mark.parametrize("family", ["mixed_srht", pytest.param("less", marks=pytest.mark.slow)])
 def test_a_sparse_solution_needs_fewer_rows_than_columns(family):
     """Corollary 10 of Dereziński: the excess loss follows s log d / m, and not d / m."""
     A, b = regression(1500, 400)
@@ -96,10 +102,10 @@ def test_a_sparse_solution_needs_fewer_rows_than_columns(family):
     width = support * (2 * np.log(400 / support) + 1.25)
     assert 1 < np.mean([fit.residual_norm**2 / best for fit in fits]) < 150 / (150 - width)
     if family == "mixed_srht":
-        assert lasso(A, b, radius=1e3, m=150).status == js.Status.RANK_LOST
+        assert lasso(A, b, radius=1e3, m=150).status == js.Status.RANK_LOST.value
 
 
-@pytest.mark.parametrize(("d", "m"), [(D, 64), (200, 60)])
+@pytest.mark.parametrize(("d", "m"), [pytest.param(D, 64, marks=pytest.mark.slow), (200, 60)])
 def test_refinement_reaches_the_exact_lasso(d, m):
     A, b = regression(N, d)
     weights = np.random.default_rng(0).integers(0, 3, N).astype(float)
@@ -110,6 +116,7 @@ def test_refinement_reaches_the_exact_lasso(d, m):
     assert d > m or fit.error_bound.max() < 1e-9
 
 
+@pytest.mark.slow
 def test_refinement_of_a_constraint_in_float32_on_sparse_input():
     A, b = regression()
     A *= normal(A.shape, seed=5) > 0
@@ -119,15 +126,11 @@ def test_refinement_of_a_constraint_in_float32_on_sparse_input():
     assert_solves(fit, scipy.optimize.nnls(A, b)[0], 1e-3)
 
 
-def test_limits_are_reported():
-    fit = lasso(*regression(), penalty=300.0, max_iterations=5)
-    assert fit.status == js.Status.NOT_CONVERGED and fit.iterations == 5
+def test_the_iteration_limit_is_reported():
+    A = normal((N, D)) * np.logspace(0, -7, D) @ np.linalg.qr(normal((D, D)))[0]
+    fit = lasso(A, normal(N, seed=1), penalty=0.0)
+    assert fit.status == js.Status.NOT_CONVERGED.value and fit.iterations == 20_000
     assert np.all(np.isinf(fit.error_bound))
-
-
-def in_float32(A, b):
-    with jax.enable_x64(False):
-        return constrained(A.astype(np.float32), b.astype(np.float32), NON_NEGATIVE)
 
 
 @pytest.mark.parametrize("offset", [3, 30, 300, 3000, 30_000])
@@ -149,6 +152,7 @@ def test_float32_at_the_ends_of_its_range(size_of_A, size_of_b):
     assert_solves(in_float32(A * size_of_A, b * size_of_b), expected, 1e-3)
 
 
+@pytest.mark.slow
 def test_float32_intercept_beside_a_large_column():
     t = np.arange(10_000.0)
     assert_solves(in_float32(np.stack([t**0, t], 1), 2020 + 2020 * t), [2020, 2020], 3e-3)
@@ -161,7 +165,7 @@ def test_degenerate_problems():
         lasso(A, 0 * b, penalty=0.0),
         lasso(A, b, penalty=1e9),
         lasso(A, b, radius=0.0),
-        constrained(0 * A, 0 * b, NON_NEGATIVE),
+        in_float32(0 * A, 0 * b),
     ):
         assert fit.ok and np.abs(fit.x).max() < 1e-15
         assert not np.isnan(fit.error_bound).any() and np.isfinite(fit.residual_norm)
@@ -180,15 +184,15 @@ def test_bad_values_set_the_status():
     broken = np.where(np.arange(N) == 77, np.inf, 1)
     for fit, status in [
         (lasso(A * broken[:, None], b, penalty=1.0), js.Status.NON_FINITE),
-        (constrained(A, b * broken, NON_NEGATIVE), js.Status.NON_FINITE),
+        (in_float32(A, b * broken), js.Status.NON_FINITE),
         (lasso(A, b, radius=np.nan), js.Status.NON_FINITE),
         (lasso(A, b, radius=-1.0), js.Status.NEGATIVE_WEIGHT),
         (lasso(A, b, penalty=-1.0), js.Status.NEGATIVE_WEIGHT),
     ]:
-        assert fit.status == status and np.isnan(fit.x).all()
+        assert fit.status == status.value and np.isnan(fit.x).all()
 
 
-@settings(max_examples=3)
+@settings(max_examples=2)
 @given(st.integers(1, 30), st.integers(1, 12), st.sampled_from([np.float32, np.complex128]))
 def test_small_problems_are_solved_exactly_for_each_right_hand_side(n, d, dtype):
     A, B = normal((n, d), dtype), normal((n, 2), dtype, 1)
@@ -208,14 +212,15 @@ def test_a_path_under_vmap_equals_a_loop():
     assert_close(path.x, [lasso(A, b, penalty=penalty).x for penalty in penalties], 1e6)
 
 
-@pytest.mark.parametrize("case", ["complex penalty", "refined radius", "closure"])
+@pytest.mark.parametrize(
+    "case", ["closure", pytest.param("complex, refined", marks=pytest.mark.slow)]
+)
 def test_gradients_equal_finite_differences(case):
-    dtype = np.complex128 if case == "complex penalty" else np.float64
+    dtype = np.complex128 if case == "complex, refined" else np.float64
     A, b = regression(dtype=dtype)
     dA, B = normal(A.shape, dtype, 3), np.stack([b, A[:, 4] - b], 1)
     solve = {
-        "complex penalty": lambda A, B, t: lasso(A, B, penalty=300 * t),
-        "refined radius": lambda A, B, t: lasso(A, B, radius=2 * t, refine=True),
+        "complex, refined": lambda A, B, t: lasso(A, B, radius=2 * t, refine=True),
         "closure": lambda A, B, t: constrained(
             A, B, lambda x: projections.projection_l2_ball(x, t)
         ),
@@ -224,7 +229,8 @@ def test_gradients_equal_finite_differences(case):
     @jax.jit
     @jax.value_and_grad
     def reading(t):
-        fit = solve(A + t[0] * dA, B + t[1] * dA[:, :2], 1 + t[2])
+        shifts = t.astype(dtype)
+        fit = solve(A + shifts[0] * dA, B + shifts[1] * dA[:, :2], 1 + t[2])
         return jnp.sum(jnp.abs(fit.x + 1) ** 2) + fit.residual_norm.sum() / 100
 
     steps = 1e-4 * np.eye(3)

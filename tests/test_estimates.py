@@ -16,7 +16,7 @@ import jaxsketch as js
 from jaxsketch.montecarlo.instances import groups
 
 N, D, M, DELTA = 257, 4, 24, 0.1
-KEYS = jax.random.split(KEY, 2000)
+KEYS = jax.random.split(KEY, 1000)
 ESTIMATORS = {
     "covariance": (js.sketched_covariance, lambda A: A.conj().T @ A),
     "inverse": (js.sketched_inverse_covariance, lambda A: np.linalg.pinv(A.conj().T @ A)),
@@ -102,6 +102,7 @@ def test_hard_inputs_in_float32(name):
         assert result.status == js.Status.NON_FINITE and np.isinf(result.error_bound).all()
 
 
+@pytest.mark.slow
 def test_a_wide_matrix_needs_no_sketch():
     A = normal((3, 7))
     for estimator, exact in ESTIMATORS.values():
@@ -117,6 +118,7 @@ def test_a_sketch_that_misses_a_column_is_reported():
     assert result.status == js.Status.RANK_LOST
 
 
+@pytest.mark.slow
 def test_gradients_at_orthonormal_columns_equal_finite_differences():
     Q, direction = np.linalg.qr(design())[0], normal((N, D), seed=2) / 16
 

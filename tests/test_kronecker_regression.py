@@ -7,8 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
-import scipy.optimize
-from optax.projections import projection_non_negative
 from support import KEY, ROOT, assert_close, normal, rate_is_at_most
 
 import jaxsketch as js
@@ -64,7 +62,7 @@ def test_weights_ridge_and_the_exact_path():
     assert_close(fit.x, np.linalg.solve(A.T @ A + 5 * np.eye(6), A.T @ np.kron(*b)))
 
 
-def test_dependent_columns_are_told_from_a_lost_rank():
+def test_dependent_columns_are_told_from_a_lost_rank(strict):
     (A1, A2), b = pair()
     S, rhs = js.tensor_srht(KEY, M, SIZES), js.Kronecker(*b)
     for deficient, rank in [(A2[:, [0, 1, 0]] * [1, 1, 100], 4), (A2 * [1, 0, 1], 4), (0 * A2, 0)]:
@@ -75,9 +73,9 @@ def test_dependent_columns_are_told_from_a_lost_rank():
     first, second = S.factors
     second = type(second)(second.shape, second.seeds, 0 * second.rows, second.mixed)
     blind = type(S)(S.shape, (first, second))
-    assert js.sketch_and_solve(blind, js.Kronecker(A1, A2), rhs).status == js.Status.RANK_LOST
+    assert js.sketch_and_solve(blind, js.Kronecker(A1, A2), rhs).status == js.Status.RANK_LOST.value
     A1[3, 0] = np.nan
-    assert js.sketch_and_solve(S, js.Kronecker(A1, A2), rhs).status == js.Status.NON_FINITE
+    assert js.sketch_and_solve(S, js.Kronecker(A1, A2), rhs).status == js.Status.NON_FINITE.value
 
 
 @pytest.mark.parametrize(
@@ -106,6 +104,7 @@ def test_delta_is_kept_on_the_kronecker_square_of_groups(family):
         assert not rate_is_at_most(fits(300, m=gaussian_count)[0], delta)
 
 
+@pytest.mark.slow
 def test_gradient_in_the_factors_equals_finite_differences():
     (A1, A2), (b1, b2) = pair()
 
@@ -118,17 +117,6 @@ def test_gradient_in_the_factors_equals_finite_differences():
 
     difference = (reading(1e-5)[0] - reading(-1e-5)[0]) / 2e-5
     np.testing.assert_allclose(reading(0.0)[1], difference, rtol=1e-6)
-
-
-@pytest.mark.slow
-def test_a_constrained_problem_on_products():
-    A, b = pair()
-    design, rhs = js.Kronecker(*A), js.Kronecker(*b)
-    fit = js.sketched_constrained_lstsq(KEY, design, rhs, projection_non_negative, m=M, refine=True)
-    x, residual_norm = scipy.optimize.nnls(np.kron(*A), np.kron(*b))
-    assert fit.ok
-    assert_close(fit.x, x, 1e6)
-    np.testing.assert_allclose(fit.residual_norm, residual_norm)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")

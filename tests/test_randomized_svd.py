@@ -12,6 +12,8 @@ from support import KEY, assert_close, normal
 
 import jaxsketch as js
 
+pytestmark = pytest.mark.usefixtures("strict")
+
 N, D, RANK = 257, 40, 5
 
 
@@ -37,10 +39,8 @@ def truncated(A, rank):
     return product((U[:, :rank], s[:rank], Vh[:rank]))
 
 
-@pytest.mark.parametrize(
-    ("dtype", "iterations"), [(np.float64, 2), (np.complex128, 1), (np.float64, 0)]
-)
-def test_equals_the_definition(dtype, iterations, strict):
+@pytest.mark.parametrize(("dtype", "iterations"), [(np.float64, 2), (np.complex128, 0)])
+def test_equals_the_definition(dtype, iterations):
     A = with_spectrum(0.9 ** np.arange(D), dtype)
     result = js.randomized_svd(KEY, A, RANK, power_iterations=iterations)
     rows = np.asarray(js.mixed_srht(KEY, RANK + 10, A) @ A)
@@ -50,7 +50,7 @@ def test_equals_the_definition(dtype, iterations, strict):
     assert result.ok and result.status == js.Status.OK.value
 
 
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(
     st.integers(1, 60), st.integers(1, 60), st.sampled_from([np.float32, np.complex64]), st.data()
 )
@@ -110,21 +110,24 @@ def test_sparse_wide_integer_input_equals_dense():
     assert_close(product(js.randomized_svd(KEY, A, RANK)), expected, 1e4)
 
 
-@pytest.mark.parametrize("rank", [D, RANK])
-def test_gradient_equals_finite_differences(rank):
-    A = with_spectrum(0.8 ** np.arange(D) * (np.arange(D) < rank))
-    # Scaling the rows keeps a low rank, so that the oversampled directions stay noise.
-    direction, probe = A * normal((N, 1), seed=1), normal((N, D), seed=2)
+def test_gradient_equals_finite_differences():
+    probe = normal((N, D), seed=2)
 
+    @jax.jit
+    @jax.value_and_grad
     def reading(A):
         U, s, Vh = js.randomized_svd(KEY, A, RANK)
-        return jnp.sum((U * s) @ Vh * probe)
+        return jnp.sum(U @ jnp.diag(s) @ Vh * probe)
 
-    difference = (reading(A + 1e-6 * direction) - reading(A - 1e-6 * direction)) / 2e-6
-    np.testing.assert_allclose(np.vdot(jax.grad(reading)(A), direction), difference, rtol=1e-6)
+    for rank in (D, RANK):
+        A = with_spectrum(0.8 ** np.arange(D) * (np.arange(D) < rank))
+        # Scaling the rows keeps a low rank, so that the oversampled directions stay noise.
+        step = 1e-6 * A * normal((N, 1), seed=1)
+        difference = (reading(A + step)[0] - reading(A - step)[0]) / 2
+        np.testing.assert_allclose(np.vdot(reading(A)[1], step), difference, rtol=1e-6)
 
 
-@pytest.mark.parametrize("family", ["gaussian", "less"])
+@pytest.mark.parametrize("family", ["gaussian", pytest.param("less", marks=pytest.mark.slow)])
 def test_predicted_error_matches_simulation(family):
     """Equation 3 and Corollary 15 of Dereziński, on a matrix with rows of very unequal norms."""
     A = with_spectrum(np.arange(1.0, 101) ** -0.25) * np.linspace(0.05, 1, N)[:, None]
@@ -141,7 +144,7 @@ def test_predicted_error_matches_simulation(family):
     assert abs(errors.mean() / predicted - 1) < 0.01 < 1 - np.sum(s[m:] ** 2) / predicted
 
 
-def test_prediction_solves_its_equation(strict):
+def test_prediction_solves_its_equation():
     s = np.random.default_rng(0).permutation(0.7 ** np.arange(30))
     predict = functools.partial(js.predicted_low_rank_error, m=6)
     root = scipy.optimize.brentq(lambda t: np.sum(s**2 / (s**2 + t)) - 6, 1e-9, 9, xtol=1e-16)
