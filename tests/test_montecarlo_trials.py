@@ -107,7 +107,7 @@ def test_a_boolean_in_32_bit_mode():
     with jax.enable_x64(False):
         found = jax.jit(lambda key: mc.failure_probability(key, lambda _: True, 20))(KEY)
     assert found.lower.dtype == np.float32
-    assert repr(found) == "Estimate(1, lower=0.8316, upper=1, confidence=0.95, num_trials=20)"
+    assert repr(found) == "Interval(1, lower=0.8316, upper=1, confidence=0.95, num_trials=20)"
 
 
 @pytest.mark.parametrize("count", [1, 7, 400])

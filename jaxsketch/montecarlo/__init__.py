@@ -15,7 +15,7 @@ from jaxsketch.montecarlo.diagnostics import (
     product_error,
     subspace_distortion,
 )
-from jaxsketch.montecarlo.estimates import Estimate, exceedance, failure_probability, quantile
+from jaxsketch.montecarlo.estimates import Interval, exceedance, failure_probability, quantile
 from jaxsketch.montecarlo.plots import plot_deviations, plot_failure
 from jaxsketch.montecarlo.properties import (
     CoordinatewiseEmbedding,
@@ -32,8 +32,8 @@ from jaxsketch.montecarlo.theory import gaussian_tail
 
 __all__ = [
     "CoordinatewiseEmbedding",
-    "Estimate",
     "HansonWright",
+    "Interval",
     "InversionBias",
     "RowCount",
     "Table",

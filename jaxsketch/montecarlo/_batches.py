@@ -144,6 +144,8 @@ def _run_share(
     share = -(-count // (1 if mesh is None else mesh.size))
     steps = -(-share // (schedule.batch_size or _fitting_batch(trial.jaxpr)))
     size = -(-share // steps)
+    # Under an outer jit these are constants again, on which XLA would run its slow interpreter.
+    constants = jax.lax.optimization_barrier(constants)
 
     def one(index: Array) -> Any:
         # Padding repeats the last trial, so fn sees no key that was not asked for.

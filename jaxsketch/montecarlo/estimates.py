@@ -20,7 +20,7 @@ from jaxsketch.montecarlo._batches import Schedule, require_function, run
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Estimate:
+class Interval:
     """An estimate with a two-sided confidence interval. It is a pytree.
 
     Attributes:
@@ -45,7 +45,7 @@ class Estimate:
             return np.array2string(np.asarray(value), formatter=style, threshold=12)
 
         return (
-            f"Estimate({show(self.estimate)}, lower={show(self.lower)}, upper={show(self.upper)}, "
+            f"Interval({show(self.estimate)}, lower={show(self.lower)}, upper={show(self.upper)}, "
             f"confidence={self.confidence:g}, num_trials={self.num_trials})"
         )
 
@@ -63,7 +63,7 @@ def _packed_interval(count: int, confidence: float, dtype: np.dtype, failures: A
     return clopper_pearson(failures, count, confidence).astype(dtype)[..., None].view(np.uint8)
 
 
-def rate(failures: Any, count: int, confidence: float) -> Estimate:
+def rate(failures: Any, count: int, confidence: float) -> Interval:
     """The estimate from a count of failures, which may be traced."""
     dtype = jnp.result_type(float)
     if isinstance(failures, jax.core.Tracer):
@@ -78,7 +78,7 @@ def rate(failures: Any, count: int, confidence: float) -> Estimate:
     else:
         interval = clopper_pearson(failures, count, confidence).astype(dtype)
     estimate, lower, upper = (jnp.asarray(interval[..., i]) for i in range(3))
-    return Estimate(estimate, lower, upper, confidence, count)
+    return Interval(estimate, lower, upper, confidence, count)
 
 
 def _real(name: str, value: Any) -> Array:
@@ -114,7 +114,7 @@ def failure_probability(
     confidence: float = 0.95,
     batch_size: int | None = None,
     mesh: Mesh | None = None,
-) -> Estimate:
+) -> Interval:
     """The probability that a trial fails, with the exact Clopper-Pearson interval.
 
     The interval holds at any rate and count. With no failures in N trials its upper end is about
@@ -135,7 +135,7 @@ def failure_probability(
     Examples:
         >>> uniform = lambda key: jax.random.uniform(key)
         >>> js.montecarlo.failure_probability(jax.random.key(0), uniform, 1000, threshold=1.0)
-        Estimate(0, lower=0, upper=0.003682, confidence=0.95, num_trials=1000)
+        Interval(0, lower=0, upper=0.003682, confidence=0.95, num_trials=1000)
     """
     require_function("failed", failed)
     confidence = probability("confidence", confidence)
@@ -150,7 +150,7 @@ def _count_failure(result: Any, threshold: Array) -> Array:
     return _exceeds(_real("The result of failed", result), threshold).astype(jnp.int32)
 
 
-def exceedance(values: Any, threshold: Any, *, confidence: float = 0.95) -> Estimate:
+def exceedance(values: Any, threshold: Any, *, confidence: float = 0.95) -> Interval:
     """`failure_probability` for trials that have been run: the share above a threshold.
 
     Args:
@@ -160,7 +160,7 @@ def exceedance(values: Any, threshold: Any, *, confidence: float = 0.95) -> Esti
 
     Examples:
         >>> js.montecarlo.exceedance(jnp.array([0.1, 0.2, 0.7, jnp.nan]), 0.5)
-        Estimate(0.5, lower=0.06759, upper=0.9324, confidence=0.95, num_trials=4)
+        Interval(0.5, lower=0.06759, upper=0.9324, confidence=0.95, num_trials=4)
     """
     values, confidence = _samples(values), probability("confidence", confidence)
     return rate(_count_above(values, _real("threshold", threshold)), len(values), confidence)
@@ -181,7 +181,7 @@ def quantile_ranks(count: int, q: float, confidence: float) -> list[int]:
     return [middle, int(binom.ppf(tail, count, q)), int(binom.isf(tail, count, q)) + 1]
 
 
-def quantile(values: Any, q: float, *, confidence: float = 0.95) -> Estimate:
+def quantile(values: Any, q: float, *, confidence: float = 0.95) -> Interval:
     """A quantile, with an interval between order statistics that holds for any distribution.
 
     An end is infinite if there are too few trials to bound it: the 0.99 quantile needs 368 at 95%.
@@ -193,12 +193,12 @@ def quantile(values: Any, q: float, *, confidence: float = 0.95) -> Estimate:
 
     Examples:
         >>> js.montecarlo.quantile(jnp.arange(1.0, 101.0), 0.5)
-        Estimate(50, lower=40, upper=61, confidence=0.95, num_trials=100)
+        Interval(50, lower=40, upper=61, confidence=0.95, num_trials=100)
     """
     values, confidence = _samples(values), probability("confidence", confidence)
     ranks = quantile_ranks(len(values), static_float("q", q, below=1.0), confidence)
     estimate, lower, upper = order_statistics(values, np.array(ranks, np.int32))
-    return Estimate(estimate, lower, upper, confidence, len(values))
+    return Interval(estimate, lower, upper, confidence, len(values))
 
 
 @jax.jit

@@ -28,9 +28,9 @@ def _axes(ax: "Axes | None") -> "Axes":
 
 
 def _draw_rate(ax: "Axes", x: Any, rate: Any, lower: Any, upper: Any, **style: Any) -> None:
-    # A logarithmic axis has no zero: where nothing failed, only the band shows.
+    # A logarithmic axis has no zero, so the curve and its band end where nothing failed.
     (line,) = ax.plot(x, np.where(rate > 0, rate, np.nan), **style)
-    ax.fill_between(x, lower, upper, color=line.get_color(), **_BAND)
+    ax.fill_between(x, lower, upper, where=rate > 0, color=line.get_color(), **_BAND)
 
 
 def plot_failure(table: Any, *, theory: bool = True, ax: "Axes | None" = None) -> "Axes":
@@ -70,7 +70,7 @@ def plot_failure(table: Any, *, theory: bool = True, ax: "Axes | None" = None) -
     ax.set(xscale="log", yscale="log", ylim=(0.5 / rows["num_trials"].max(), 1.5))
     limit = f"{thresholds[0]:g}" if len(thresholds) == 1 else "ε"
     ax.set(xlabel="rows m", ylabel=f"P({MEASURES.get(measure, measure)} > {limit})")
-    ax.legend(fontsize="small")
+    ax.legend(fontsize="small", loc="lower left")
     return ax
 
 

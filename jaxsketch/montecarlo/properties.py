@@ -28,7 +28,7 @@ from jaxsketch.montecarlo._subspace import (
     subspace_of,
     unit_columns,
 )
-from jaxsketch.montecarlo.estimates import Estimate, order_statistics, quantile
+from jaxsketch.montecarlo.estimates import Interval, order_statistics, quantile
 from jaxsketch.sketches.family import Family
 from jaxsketch.sketches.srht import mixed_srht
 
@@ -119,7 +119,7 @@ class CoordinatewiseEmbedding(NamedTuple):
 
     bias: Array
     alpha: Array
-    beta: Estimate
+    beta: Interval
 
 
 def coordinatewise_embedding(

@@ -12,7 +12,7 @@ from jaxsketch._checks import as_key, probability, static_float, static_int
 from jaxsketch.montecarlo._batches import Schedule, hashable
 from jaxsketch.montecarlo._experiment import Experiment, Measure, count_failures, name_of
 from jaxsketch.montecarlo._progress import Progress
-from jaxsketch.montecarlo.estimates import Estimate, clopper_pearson, rate
+from jaxsketch.montecarlo.estimates import Interval, clopper_pearson, rate
 from jaxsketch.sketches.family import Family
 from jaxsketch.sketches.srht import mixed_srht
 
@@ -33,7 +33,7 @@ class RowCount(NamedTuple):
     """
 
     m: int
-    failure: Estimate
+    failure: Interval
     tried: dict[int, float]
 
 
