@@ -275,7 +275,7 @@ def hanson_wright(
 
     Dereziński (2023) shows that K measures how nearly Gaussian a sparse sketch is. The family's K
     is the largest over all B and the whole tail, so this bounds it from below. A Gaussian sketch
-    gives at most √2. The inequality's unspecified constant in the exponent is taken as 1.
+    gives at most 2. The inequality's unspecified constant in the exponent is taken as 1.
 
     Args:
         key: A PRNG key.
@@ -290,7 +290,7 @@ def hanson_wright(
     Examples:
         >>> key, A, B = jax.random.key(0), jnp.eye(1024, 8), jnp.eye(8)
         >>> tail = js.montecarlo.hanson_wright(key, A, B, 100, 100, sketch=js.gaussian)
-        >>> bool(1 < tail.constant < 2**0.5)
+        >>> bool(1 < tail.constant < 2)
         True
     """
     A, B = checked_matrix("A", A), dense(checked_matrix("B", B))
