@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch._checks import describe, require_memory
-from jaxsketch._operands import Operand, as_array, as_operand, densify, is_sparse, working_dtype
+from jaxsketch._operands import Operand, as_operand, densify, is_sparse, working_dtype
 from jaxsketch.optim.keywords import keywords_for
 from jaxsketch.optim.parameters import Parameters
 from jaxsketch.sketches.base import Sketch
@@ -98,10 +98,8 @@ class _UserCurvature(Curvature):
         taken = keywords_for("curvature", self.function, keywords)
         B = self.function(point.complete(point.own), **taken)
         if not is_sparse(B) and not hasattr(B, "shape"):
-            leaves = [as_array("curvature's result", leaf) for leaf in jax.tree.leaves(B)]
-            B = jax.vmap(lambda row: point.flatten("A row of curvature's result", row))(
-                jax.tree.structure(B).unflatten(leaves)
-            )
+            B = jax.tree.map(lambda leaf: real_operand("curvature's result", leaf, point), B)
+            B = jax.vmap(lambda row: point.flatten("A row of curvature's result", row))(B)
         elif B.ndim > 2 and B.shape[1:] == getattr(point.own, "shape", None):
             B = B.reshape(B.shape[0], point.size)
         if B.ndim != 2 or B.shape[0] == 0 or B.shape[1] != point.size:

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxsketch._checks import MAX_ROWS, as_key, describe, require_memory, static_int
 from jaxsketch._linalg import dot
-from jaxsketch.optim.curvature import Curvature, as_curvature, compress, require_function
+from jaxsketch.optim.curvature import as_curvature, compress, require_function
 from jaxsketch.optim.parameters import Parameters
 from jaxsketch.optim.preconditioner import precondition, solve
 from jaxsketch.optim.state import Preconditioner, SketchedNewtonState, initial_state, split_key
@@ -59,7 +59,7 @@ class Direction:
     """The checked options of a transformation, and the part of a step that they decide."""
 
     key: Array
-    curvature: Curvature
+    curvature: Any
     m: int | None
     sketch: Family | None
     damping: Any

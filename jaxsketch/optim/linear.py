@@ -65,7 +65,7 @@ def _coefficient_index(shapes: list[tuple[int, ...]], features: int) -> int:
 
     def fits(index: int) -> bool:
         shape, others = shapes[index], shapes[:index] + shapes[index + 1 :]
-        allowed = ([], [shape[1:]]) if len(shape) == 2 else ([], [()], [(1,)])
+        allowed: list[Any] = [[], [shape[1:]], [shape[1:] or (1,)]]
         return len(shape) in (1, 2) and shape[0] == features and others in allowed
 
     found = [index for index in range(len(shapes)) if fits(index)]

@@ -195,7 +195,7 @@ def _transformation(direction: Direction, step: _Step) -> optax.GradientTransfor
             raise
         return point.unflatten(change), state
 
-    return optax.GradientTransformationExtraArgs(direction.init, update)  # type: ignore[arg-type]
+    return optax.GradientTransformationExtraArgs(direction.init, update)
 
 
 def _read_objective(

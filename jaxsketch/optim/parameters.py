@@ -67,10 +67,11 @@ class Parameters:
         """A vector as a pytree with the parameters' shapes and dtypes."""
         leaves, structure = jax.tree.flatten(self.own)
         ends = list(itertools.accumulate(map(jnp.size, leaves)))
-        return structure.unflatten(
+        pieces = [
             piece.reshape(jnp.shape(leaf)).astype(jnp.result_type(leaf))
             for piece, leaf in zip(jnp.split(vector, ends[:-1]), leaves, strict=True)
-        )
+        ]
+        return jax.tree.unflatten(structure, pieces)
 
     def complete(self, tree: Any) -> Any:
         """A pytree like `own` with the hidden parameters put back, for the user's functions."""
