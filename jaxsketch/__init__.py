@@ -1,13 +1,103 @@
 """Randomized sketching in JAX."""
 
 from jaxsketch import montecarlo, streaming
+from jaxsketch._products import KhatriRao, Kronecker
 from jaxsketch.kernels.backend import KernelInfo, kernel_info, use_kernels
 from jaxsketch.kernels.fwht import fwht
-from jaxsketch.optim import *  # noqa: F403
-from jaxsketch.sketches import *  # noqa: F403
-from jaxsketch.solvers import *  # noqa: F403
-from jaxsketch.solvers._applications import *  # noqa: F403
+from jaxsketch.optim.gauss_newton import gauss_newton_curvature
+from jaxsketch.optim.linear import linear_curvature
+from jaxsketch.optim.newton import scale_by_sketched_newton, sketched_newton
+from jaxsketch.optim.state import SketchedNewtonState
+from jaxsketch.sketches.ams import ams
+from jaxsketch.sketches.base import Sketch
+from jaxsketch.sketches.fjlt import fjlt
+from jaxsketch.sketches.gaussian import gaussian
+from jaxsketch.sketches.less import less, leverage_sampling
+from jaxsketch.sketches.leverage import approximate_leverage_scores, leverage_scores
+from jaxsketch.sketches.rademacher import rademacher
+from jaxsketch.sketches.row_counts import embedding_rows, linf_rows, paper_rows
+from jaxsketch.sketches.sparse_sign import count_sketch, sparse_sign
+from jaxsketch.sketches.sparsified import less_uniform, sparsified, uniform_sampling
+from jaxsketch.sketches.srct import srct
+from jaxsketch.sketches.srft import srft
+from jaxsketch.sketches.srht import mixed_srht, srht
+from jaxsketch.sketches.tensor import tensor_srct, tensor_srht
+from jaxsketch.solvers.classifier import Classification, classify, sketched_classifier
+from jaxsketch.solvers.constrained import sketched_constrained_lstsq
+from jaxsketch.solvers.covariance import sketched_covariance, sketched_inverse_covariance
+from jaxsketch.solvers.estimate import Estimate
+from jaxsketch.solvers.lasso import sketched_lasso
+from jaxsketch.solvers.lstsq import Preconditioner, lstsq, preconditioner
+from jaxsketch.solvers.predictions import (
+    leave_one_out_loss,
+    predicted_excess_loss,
+    predicted_low_rank_error,
+)
+from jaxsketch.solvers.pseudoinverse import sketched_pinv
+from jaxsketch.solvers.randomized_svd import TruncatedSVD, randomized_svd
+from jaxsketch.solvers.sketched_lstsq import sketch_and_solve, sketched_lstsq
+from jaxsketch.solvers.solution import Solution, Status
+from jaxsketch.solvers.top_k import top_k
 
 __version__ = "0.1.0"
 
-__all__ = ["KernelInfo", "fwht", "kernel_info", "montecarlo", "streaming", "use_kernels"]
+__all__ = [
+    "Classification",
+    "Estimate",
+    "KernelInfo",
+    "KhatriRao",
+    "Kronecker",
+    "Preconditioner",
+    "Sketch",
+    "SketchedNewtonState",
+    "Solution",
+    "Status",
+    "TruncatedSVD",
+    "ams",
+    "approximate_leverage_scores",
+    "classify",
+    "count_sketch",
+    "embedding_rows",
+    "fjlt",
+    "fwht",
+    "gauss_newton_curvature",
+    "gaussian",
+    "kernel_info",
+    "leave_one_out_loss",
+    "less",
+    "less_uniform",
+    "leverage_sampling",
+    "leverage_scores",
+    "linear_curvature",
+    "linf_rows",
+    "lstsq",
+    "mixed_srht",
+    "montecarlo",
+    "paper_rows",
+    "preconditioner",
+    "predicted_excess_loss",
+    "predicted_low_rank_error",
+    "rademacher",
+    "randomized_svd",
+    "scale_by_sketched_newton",
+    "sketch_and_solve",
+    "sketched_classifier",
+    "sketched_constrained_lstsq",
+    "sketched_covariance",
+    "sketched_inverse_covariance",
+    "sketched_lasso",
+    "sketched_lstsq",
+    "sketched_newton",
+    "sketched_pinv",
+    "sparse_sign",
+    "sparsified",
+    "srct",
+    "srft",
+    "srht",
+    "streaming",
+    "tensor_srct",
+    "tensor_srht",
+    "top_k",
+    "uniform_sampling",
+    "use_kernels",
+]

@@ -12,6 +12,7 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxsketch._linalg import abs2, adjoint, binary_scale, dot, largest, times
 from jaxsketch._operands import Operand, absolute_row_sums, multiply
+from jaxsketch._pytree import pytree
 from jaxsketch.kernels import normal
 
 # With unit columns, singular values below this many epsilons of the largest are rounding noise.
@@ -30,7 +31,7 @@ _QR_BLOCK_ROWS = 256
 _SKIP_SVD_MIN_COLUMNS = 48
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True)
 class Factorization:
     """Of X with a ridge. With W = whitener / scale[:, None], W Wᴴ = (XᴴX + ridge I)⁺.
@@ -133,7 +134,6 @@ def factorize(X: Array, Y: Array, scale: Array, ridge: Array | None) -> tuple[Fa
 
 def factorize_gram(gram: Array, scale: Array, damping: Array | None) -> Factorization:
     """From XᴴX by Cholesky, several times faster than QR. Trust it if it `survives_squaring`."""
-    d = len(gram)
     if damping is not None:
         gram = gram + jnp.diag(damping**2)
     norms = jnp.sqrt(jnp.diag(gram).real)

@@ -1,4 +1,4 @@
-"""A solver for `lineax.linear_solve`. It needs `pip install jaxsketch[lineax]`."""
+"""A solver for `lineax.linear_solve`. It needs lineax installed."""
 
 import functools
 from typing import Any
@@ -10,14 +10,14 @@ from jax.flatten_util import ravel_pytree
 
 from jaxsketch._checks import as_key
 from jaxsketch.sketches.family import Family
-from jaxsketch.solvers import Status
 from jaxsketch.solvers.lstsq import Preconditioner, preconditioner, solve_adjoint
+from jaxsketch.solvers.solution import Status
 
 try:
     import equinox as eqx
     import lineax as lx  # type: ignore[import-untyped]
 except ImportError as error:
-    raise ImportError("jaxsketch.lineax needs lineax: pip install 'jaxsketch[lineax]'.") from error
+    raise ImportError("jaxsketch.lineax needs lineax: pip install lineax.") from error
 
 __all__ = ["SketchedLeastSquares"]
 

@@ -1,7 +1,7 @@
 """An orthonormal basis of A's columns, and what a sketch does to it.
 
 Trials sketch that basis and never A. So their small problems are as well conditioned as the sketch
-is good, whatever the scale and conditioning of A, and one QR without pivoting solves them.
+is good, whatever the scale and conditioning of A, and need no pivoting.
 """
 
 import dataclasses
@@ -17,17 +17,23 @@ from jaxsketch._checks import MAX_ROWS, require_memory, static_int
 from jaxsketch._factorization import column_scale, factorize
 from jaxsketch._linalg import adjoint, binary_scale, dot, largest, norm, times
 from jaxsketch._operands import Operand, as_array, as_matrix, real_dtype, working_dtype
+from jaxsketch._pytree import pytree
+from jaxsketch.kernels.cholesky import inverse_cholesky
+from jaxsketch.kernels.normal import gram
 from jaxsketch.sketches.base import apply_operand
 from jaxsketch.sketches.family import Family, draw
 from jaxsketch.sketches.gaussian import gaussian
+from jaxsketch.solvers.dense import with_derivatives_of
 
 # The basis errs by about this many epsilons times A's condition number with unit columns, so a
 # direction that the sketch shrinks below that is lost. The cap spares merely poor sketches.
 _BASIS_ERROR = 16
 _MAX_TOLERANCE = 1e-3
+# The normal equations in float64 still give four digits for a sketch that shrinks this much.
+_GRAM_TOLERANCE = 1e-6
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True)
 class Subspace:
     """The range of an n × d matrix A.
@@ -127,8 +133,35 @@ def solve_sketched(
     solved = solve_triangular(R, jnp.concatenate([probe, top[:, d:] if rhs is None else rhs], 1))
     pivots = jnp.abs(jnp.diagonal(R))
     growth = jnp.maximum(largest(solved[:, 0]), 1 / jnp.min(pivots)) * jnp.max(pivots, initial=1)
-    tolerance = jnp.minimum(_BASIS_ERROR * jnp.finfo(real).eps * condition, _MAX_TOLERANCE)
-    return solved[:, 1:], ~(growth * tolerance < 1)
+    return solved[:, 1:], ~(growth * _tolerance(condition) < 1)
+
+
+def least_squares(Z: Array, kept: Array, condition: Array) -> tuple[Array, Array]:
+    """`solve_sketched` without `rhs`, by the faster normal equations where they are accurate.
+
+    They square the condition number of the sketch alone, not that of A. float64 can afford that
+    unless the sketch is nearly square.
+    """
+    d = len(kept)
+    if Z.dtype != jnp.float64 or len(Z) < 2 * d:
+        return solve_sketched(Z, kept, condition)
+    products = gram(jax.lax.stop_gradient(Z), None)
+    square = products[:d, :d] + jnp.diag((~kept).astype(Z.dtype))
+    inverse = inverse_cholesky(square)
+    # Sums, because XLA runs a batch of tiny matrix products one call at a time.
+    half = jnp.sum(inverse[:, :, None] * products[None, :d, d:], axis=1)
+    y = jnp.sum(inverse[:, :, None] * half[:, None, :], axis=0)
+    growth = jnp.sqrt(jnp.sum(inverse**2) * jnp.max(jnp.diagonal(square), initial=1))
+    lost = ~(growth * jnp.maximum(_tolerance(condition), _GRAM_TOLERANCE) < 1)
+    return with_derivatives_of(_by_qr, y, (kept, condition), (Z,)), lost
+
+
+def _by_qr(constants: tuple[Array, Array], Z: Array) -> Array:
+    return solve_sketched(Z, *constants)[0]
+
+
+def _tolerance(condition: Array) -> Array:
+    return jnp.minimum(_BASIS_ERROR * jnp.finfo(condition.dtype).eps * condition, _MAX_TOLERANCE)
 
 
 def compress(sketch: Family, columns: Array) -> Array:

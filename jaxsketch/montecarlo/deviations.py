@@ -19,8 +19,8 @@ from jaxsketch.montecarlo._subspace import (
     checked_rows,
     common,
     compress,
+    least_squares,
     sample,
-    solve_sketched,
     subspace_of,
     unit_columns,
 )
@@ -71,7 +71,7 @@ def error_trials(
 
     def trial(key: Array) -> dict[str, Array]:
         Z = sample(key, sketch, m, A, exact.basis)
-        y, lost = solve_sketched(Z, exact.kept, exact.condition)
+        y, lost = least_squares(Z, exact.kept, exact.condition)
         error = dot(*common(exact.pinv, y))
         measures = {
             "linf": math.sqrt(A.shape[1]) * largest(error, None),
@@ -122,7 +122,7 @@ def linf_deviations(
     the rank of A. If b is in the range of A to within rounding, the others give zero.
 
     A is factorised once, in O(nd²) time and with a dense copy. A trial then costs one sketch and
-    an m × d QR. Trial i uses `sketch(jax.random.fold_in(key, i), m, A)`, also if m ≥ n. The
+    an m × d solve. Trial i uses `sketch(jax.random.fold_in(key, i), m, A)`, also if m ≥ n. The
     exception is `js.gaussian` itself, whose trials are drawn from the same law in O(md²).
 
     Args:

@@ -15,10 +15,11 @@ from jax.sharding import Mesh
 
 from jaxsketch._checks import describe, probability, static_float
 from jaxsketch._operands import as_array, working_dtype
+from jaxsketch._pytree import pytree, static
 from jaxsketch.montecarlo._batches import Schedule, require_function, run
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Interval:
     """An estimate with a two-sided confidence interval. It is a pytree.
@@ -34,8 +35,8 @@ class Interval:
     estimate: Array
     lower: Array
     upper: Array
-    confidence: float = dataclasses.field(metadata={"static": True})
-    num_trials: int = dataclasses.field(metadata={"static": True})
+    confidence: float = static()
+    num_trials: int = static()
 
     def __repr__(self) -> str:
         def show(value: Any) -> str:

@@ -23,36 +23,13 @@ from jaxsketch._operands import (
     scale_rows,
     working_dtype,
 )
+from jaxsketch._pytree import pytree, static
 from jaxsketch.kernels import counter
 from jaxsketch.sketches.chain import ChainRules
 from jaxsketch.sketches.rules import RowRules
 
 # A sparse or lazy operand is made dense in tiles of columns with about this many entries.
 _TILE_ENTRIES = 2**22
-
-
-def static() -> Any:
-    """Marks a field of a sketch as static: part of the pytree's structure, and not a leaf."""
-    return dataclasses.field(metadata={"static": True})
-
-
-def _register(cls: Any) -> None:
-    """Makes a dataclass a pytree whose structure includes its class.
-
-    With `jax.tree_util.register_dataclass`, two classes with the same fields have equal structures,
-    and `jax.jit` then sometimes runs the code that it compiled for the other.
-    """
-    fixed = [field.name for field in dataclasses.fields(cls) if field.metadata.get("static")]
-    data = [field.name for field in dataclasses.fields(cls) if field.name not in fixed]
-
-    def flatten(sketch: Any) -> tuple[list[Any], tuple[Any, ...]]:
-        leaves = [(jax.tree_util.GetAttrKey(name), getattr(sketch, name)) for name in data]
-        return leaves, (cls, *(getattr(sketch, name) for name in fixed))
-
-    def unflatten(structure: Any, leaves: Any) -> Any:
-        return cls(**dict(zip(fixed + data, (*structure[1:], *leaves), strict=True)))
-
-    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
 
 
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
@@ -91,7 +68,7 @@ class Sketch(_Record):
             **inspect.get_annotations(cls),
         }
         cls.shape = static()
-        _register(dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls))
+        pytree(dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls))
 
     def matmat(self, x: Array) -> Array:
         """S x for an array of shape (n, k) in float32 or wider. Subclasses define it."""

@@ -12,11 +12,12 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxsketch._checks import static_int
+from jaxsketch._pytree import static
 from jaxsketch.kernels import columns, counter
 from jaxsketch.kernels.fwht import fwht
 from jaxsketch.kernels.sparse_rows import SparseRowsKernel
 from jaxsketch.kernels.transforms import MAX_LENGTH, TransformKernel, padded_length
-from jaxsketch.sketches.base import Sketch, static
+from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.columnwise import KernelSketch
 from jaxsketch.sketches.family import family_arguments
 from jaxsketch.sketches.rules import CalibratedRules, RowRules

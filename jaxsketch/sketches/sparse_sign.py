@@ -11,9 +11,10 @@ from jax.experimental.sparse import BCOO
 
 from jaxsketch._checks import static_int
 from jaxsketch._operands import scale_rows
+from jaxsketch._pytree import static
 from jaxsketch.kernels import columns, counter
 from jaxsketch.kernels.sparse_sign import SparseOperandKernel, SparseSignKernel
-from jaxsketch.sketches.base import Sketch, static
+from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.columnwise import ColumnwiseSketch
 from jaxsketch.sketches.family import family_arguments
 from jaxsketch.sketches.rules import CalibratedRules, RowRules

@@ -11,9 +11,10 @@ from jax.experimental.sparse import BCOO
 
 from jaxsketch._checks import MAX_ROWS, require_memory, static_int
 from jaxsketch._operands import as_row_values, scale_rows, working_dtype
+from jaxsketch._pytree import static
 from jaxsketch.kernels import counter, sampling
 from jaxsketch.kernels.sparse_rows import SparseRowsKernel, apply_to_sparse
-from jaxsketch.sketches.base import Sketch, static
+from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.columnwise import KernelSketch
 from jaxsketch.sketches.family import family_arguments, shape_of
 from jaxsketch.sketches.rules import RowRules, SamplingRules

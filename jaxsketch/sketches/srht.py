@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsketch._pytree import static
 from jaxsketch.kernels import counter
 from jaxsketch.kernels.hadamard import SHUFFLE_BITS, HadamardKernel
-from jaxsketch.sketches.base import Sketch, static
+from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.columnwise import ColumnwiseSketch
 from jaxsketch.sketches.family import family_arguments
 from jaxsketch.sketches.rules import CalibratedRules, RowRules, chernoff_count, t_quantile

@@ -8,13 +8,14 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from jaxsketch._linalg import abs2, adjoint, dot, times
+from jaxsketch._pytree import pytree
 from jaxsketch.solvers.conjugate_gradients import NormalEquations, squared_norms
 
 # The rounding errors allowed for in a bound, in epsilons of each column's norm. Calibrated.
 ROUNDING = 4
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True)
 class Iterate:
     """An approximate solution in scaled coordinates, with what one read of A says about it.

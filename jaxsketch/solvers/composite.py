@@ -14,6 +14,7 @@ from jaxsketch._checks import as_key, probability, static_int
 from jaxsketch._factorization import Factorization, factorize
 from jaxsketch._linalg import adjoint, binary_scale, dot, norm, times
 from jaxsketch._operands import real_dtype
+from jaxsketch._pytree import pytree
 from jaxsketch.kernels.sharding import with_automatic_axes
 from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.family import Family, draw
@@ -270,7 +271,7 @@ def _slack(distance: Array, residual_norm: Array, m: int, d: int, exact: bool) -
     return distance + residual_norm * distortion / (1 - distortion)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True)
 class _PossiblyUnbounded(ErrorModel):
     """Where the slack is infinite so is every bound, also in directions that X does not see."""

@@ -11,6 +11,7 @@ from jax import Array
 from jaxsketch._factorization import Factorization
 from jaxsketch._linalg import abs2, adjoint, binary_scale, dot, largest, norm, times
 from jaxsketch._operands import Operand
+from jaxsketch._pytree import pytree
 from jaxsketch.kernels.normal import normal_residual
 from jaxsketch.kernels.sharding import vary_alike
 
@@ -34,7 +35,7 @@ def squared_norms(X: Array) -> Array:
     return jnp.sum(abs2(X), axis=0)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True)
 class NormalEquations:
     """H = AᴴWA + ridge I, with a factorisation of a matrix close to it.

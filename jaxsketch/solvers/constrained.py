@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch._checks import describe
+from jaxsketch._pytree import pytree
 from jaxsketch.sketches.family import Family
 from jaxsketch.solvers.composite import solve_composite
 from jaxsketch.solvers.problem import make_problem
@@ -16,7 +17,7 @@ from jaxsketch.solvers.proximal import Frame, Term
 from jaxsketch.solvers.solution import Solution
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True)
 class _Constraint(Term):
     any_steps: ClassVar[bool] = False

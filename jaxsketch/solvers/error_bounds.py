@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxsketch._linalg import abs2, adjoint, binary_scale, dot, largest, safe_sqrt, times
 from jaxsketch._operands import working_dtype
+from jaxsketch._pytree import pytree, static
 from jaxsketch.sketches.rules import t_quantile
 
 # With orthogonal columns the union bound is tight, so without a margin the rate of misses sits at
@@ -17,7 +18,7 @@ _MARGIN = 1.02
 _MAX_INFLUENCES = 2**22
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True)
 class SketchNoise:
     """What a sketched problem X x ≈ Y says about its own distance from the full one.
@@ -34,7 +35,7 @@ class SketchNoise:
     leverages: Array
     residuals: Array
     unit: Array
-    delta: float = dataclasses.field(metadata={"static": True})
+    delta: float = static()
 
     def bound(self, solved: Array) -> Array:
         """Simultaneous bounds, of shape (k, r), given (XᴴX + ridge I)⁺ times k directions."""
@@ -64,7 +65,7 @@ class SketchNoise:
         return quantile * safe_sqrt(variance) * self.unit[None, :]
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True)
 class ErrorModel:
     """Everything needed to bound aᵀ(x - x*) for a direction a.

@@ -10,6 +10,7 @@ from jax import Array
 from jaxsketch._checks import describe
 from jaxsketch._linalg import adjoint, dot
 from jaxsketch._operands import Operand, as_matrix, densify, working_dtype
+from jaxsketch._pytree import pytree, static
 from jaxsketch.sketches.base import Sketch, apply_operand
 from jaxsketch.solvers.compression import lost_rank
 from jaxsketch.solvers.dense import fit_dense
@@ -19,7 +20,7 @@ from jaxsketch.solvers.solution import Solution, Status, first_status
 ROUNDING = 16
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class Estimate:
     """An array with a bound on the error of each entry. It is a pytree.
@@ -35,7 +36,7 @@ class Estimate:
     value: Array
     error_bound: Array
     status: Array
-    guaranteed: bool = dataclasses.field(metadata={"static": True})
+    guaranteed: bool = static()
 
     @property
     def ok(self) -> Array:

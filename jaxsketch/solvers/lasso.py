@@ -3,12 +3,12 @@
 import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch._linalg import times
 from jaxsketch._operands import real_dtype
+from jaxsketch._pytree import pytree
 from jaxsketch.sketches.family import Family
 from jaxsketch.solvers.composite import solve_composite
 from jaxsketch.solvers.problem import as_real_scalar, make_problem
@@ -26,7 +26,7 @@ def _dual_norm(slope: Array, weights: Array) -> Array:
     return jnp.max(jnp.abs(slope) / weights, axis=0, keepdims=True)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True)
 class _Penalty(Term):
     penalty: Array
@@ -45,7 +45,7 @@ class _Penalty(Term):
         return self.penalty
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True)
 class _Ball(Term):
     radius: Array

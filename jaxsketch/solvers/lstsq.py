@@ -12,6 +12,7 @@ from jaxsketch._checks import as_key, static_float
 from jaxsketch._linalg import times
 from jaxsketch._operands import Product, as_array, as_matrix, real_dtype, working_dtype
 from jaxsketch._products import Kronecker
+from jaxsketch._pytree import pytree
 from jaxsketch.kernels.sharding import with_automatic_axes
 from jaxsketch.sketches.family import Family
 from jaxsketch.solvers.preconditioning import Attempt, Plan, make_plan, precondition
@@ -96,7 +97,7 @@ def _solve(plan: Plan, problem: Problem, atol: Array | None) -> Solution:
     return (solve_tall if n >= d else solve_wide)(plan, problem, atol)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Preconditioner:
     """What `preconditioner` returns. It is a pytree, and refers to A without copying it."""

@@ -12,7 +12,8 @@ from jaxsketch._checks import static_int
 from jaxsketch._factorization import Factorization, column_scale, factorize, factorize_gram
 from jaxsketch._linalg import adjoint, dot, times
 from jaxsketch._operands import densify, is_sparse, scale_rows
-from jaxsketch.sketches.base import Sketch, apply_operand, static
+from jaxsketch._pytree import pytree, static
+from jaxsketch.sketches.base import Sketch, apply_operand
 from jaxsketch.sketches.family import Family, draw, rules_of
 from jaxsketch.sketches.sparse_sign import sparse_sign
 from jaxsketch.solvers.conjugate_gradients import NormalEquations, iterate
@@ -29,7 +30,7 @@ _MEMORY_SHARE = 1 / 16
 _MIN_ROWS, _MIN_ASPECT = 512, 16
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True)
 class Plan:
     """How to precondition a matrix.

@@ -20,11 +20,12 @@ from jaxsketch._operands import (
     real_dtype,
     working_dtype,
 )
+from jaxsketch._pytree import pytree
 from jaxsketch.sketches.base import Sketch, apply_operand
 from jaxsketch.solvers.compression import compress
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True)
 class Problem:
     """Minimise Σ weights[i] |A x - b|[i]² + ridge ‖x‖².
@@ -106,7 +107,7 @@ class Problem:
         return adjoint(dot(left, A) if isinstance(A, jax.Array) else left @ A)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True)
 class LazyProblem(Problem):
     """A and b are products with factors of the same heights, and there are no weights."""

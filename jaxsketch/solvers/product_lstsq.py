@@ -10,12 +10,13 @@ from jax import Array
 from jaxsketch._linalg import adjoint, dot, norm
 from jaxsketch._operands import Product, densify
 from jaxsketch._products import Kronecker
+from jaxsketch._pytree import pytree
 from jaxsketch.solvers.problem import LazyProblem, Problem
 from jaxsketch.solvers.solution import Solution, Status, first_status
 from jaxsketch.solvers.tall import conclude, solve_by_factorizing
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True)
 class CoefficientBounds:
     """Bounds on the error along directions, from those of shape (d, r) on the coefficients."""

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxsketch._operands import as_array
+from jaxsketch._pytree import pytree, static
 
 
 class Status(enum.IntEnum):
@@ -46,11 +47,7 @@ class Errors(Protocol):
         """Bounds of shape (k, r) for the rows of `directions`; by default for each coefficient."""
 
 
-def _static() -> Any:
-    return dataclasses.field(metadata={"static": True})
-
-
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Solution:
     """A least-squares solution with its error bound. It is a pytree.
@@ -81,9 +78,9 @@ class Solution:
     rank: Array
     status: Array
     _errors: Errors
-    m: int = _static()
-    guaranteed: bool = _static()
-    exact: bool = _static()
+    m: int = static()
+    guaranteed: bool = static()
+    exact: bool = static()
     iterations: Array | None = None
     backward_error: Array | None = None
 

@@ -15,6 +15,7 @@ from jax.experimental.sparse import BCOO
 from jaxsketch._factorization import Factorization, column_scale
 from jaxsketch._linalg import abs2, adjoint, norm, times
 from jaxsketch._operands import Operand, densify, multiply, scale_rows
+from jaxsketch._pytree import pytree, static
 from jaxsketch.kernels.normal import normal_residual, plain_normal_residual
 from jaxsketch.solvers.backward_error import ROUNDING
 from jaxsketch.solvers.conjugate_gradients import (
@@ -38,13 +39,13 @@ from jaxsketch.solvers.solution import Solution
 from jaxsketch.solvers.tall import conclude, out_of_range
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True)
 class NormBound:
     """Bounds on the error along directions, from a bound on ‖x - x*‖ for each right-hand side."""
 
     radius: Array
-    d: int = dataclasses.field(metadata={"static": True})
+    d: int = static()
     noise: None = None
 
     def bound(self, directions: Array | None = None) -> Array:

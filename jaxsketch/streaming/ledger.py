@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsketch._pytree import pytree
 from jaxsketch.kernels import counter
 
 MAX_RUNS = 128
@@ -20,7 +21,7 @@ MAX_RUNS = 128
 _FREE = np.uint32(0xFFFFFFFF)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True)
 class Ledger:
     """The rows seen so far.

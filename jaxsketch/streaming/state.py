@@ -11,6 +11,7 @@ from jax.typing import DTypeLike
 
 from jaxsketch._checks import as_key, describe, probability, require_memory, static_int
 from jaxsketch._operands import working_dtype
+from jaxsketch._pytree import pytree, static
 from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.columnwise import ColumnwiseSketch
 from jaxsketch.sketches.family import MAX_COLUMNS, Family, draw
@@ -29,7 +30,7 @@ class Sums(NamedTuple):
     witnesses: Array
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Stream:
     """The sketch of the rows seen so far: a pytree of about 2m(d + r) numbers, whatever n is.
@@ -46,7 +47,7 @@ class Stream:
     _ledger: ledger.Ledger
     _full_rank: Array
     _negative: Array
-    _delta: float = dataclasses.field(metadata={"static": True})
+    _delta: float = static()
 
     @property
     def m(self) -> int:

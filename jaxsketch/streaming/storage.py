@@ -16,8 +16,12 @@ from typing import Any, TypeAlias
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsketch import sketches
+from jaxsketch.sketches.ams import ams
 from jaxsketch.sketches.family import Family
+from jaxsketch.sketches.gaussian import gaussian
+from jaxsketch.sketches.rademacher import rademacher
+from jaxsketch.sketches.sparse_sign import count_sketch, sparse_sign
+from jaxsketch.sketches.srht import mixed_srht, srht
 from jaxsketch.streaming import ledger
 from jaxsketch.streaming.state import (
     Stream,
@@ -34,6 +38,10 @@ FORMAT = "jaxsketch.stream"
 VERSION = 1
 _SUMS = ("SA", "Sb", "witnesses")
 _REMAINDERS = tuple(f"{name}_remainder" for name in _SUMS)
+_FAMILIES: dict[str, Family] = {
+    family.__name__: family
+    for family in (ams, count_sketch, gaussian, mixed_srht, rademacher, sparse_sign, srht)
+}
 _SETTINGS = ("max_rows", "d", "m", "delta", "sketch", "targets", "dtype")
 _FIELDS = (
     "key",
@@ -84,9 +92,9 @@ def load(path: FilePath, *, sketch: Family | None = None) -> Stream:
     options = {name: header[name] for name in _SETTINGS}
     require_precision(f"The stream in {path}", np.dtype(options["dtype"]))
     name = options["sketch"] or "mixed_srht"
-    if sketch is None and name not in sketches.__all__:
+    if sketch is None and name not in _FAMILIES:
         raise ValueError(f"{path} was made with the family {name!r}. Pass it as sketch=.")
-    options["sketch"] = sketch or getattr(sketches, name)
+    options["sketch"] = sketch or _FAMILIES[name]
     return restore(init(np.array(header["key"], np.uint32), **options), path, header, arrays)  # type: ignore[arg-type]
 
 
