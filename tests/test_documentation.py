@@ -37,7 +37,9 @@ def test_page(page, tmp_path):
     (tmp_path / "page.py").write_text(blocks(page, "python"))
     output = run(tmp_path, "page.py")
     if page.name == "README.md":
-        printed, shown = ([float(x) for x in NUMBER.findall(t)] for t in (output, blocks(page, "text")))
+        printed, shown = (
+            [float(x) for x in NUMBER.findall(t)] for t in (output, blocks(page, "text"))
+        )
         assert printed == pytest.approx(shown, abs=2e-3)
 
 

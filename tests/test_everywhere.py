@@ -1,0 +1,84 @@
+"""Mistakes and odd containers meet the same response in every function. Nothing is compiled."""
+
+import re
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from calls import CALLS, WITHOUT_M, D, M, N
+from support import KEY, ROOT
+
+import jaxsketch as js
+
+A = np.random.default_rng(0).integers(-5, 6, size=(N, D))
+b = A.sum(axis=1)
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_bad_keys(name):
+    with pytest.raises(TypeError, match=r"jax\.random\.key\(3\)"):
+        CALLS[name](3, A, b, M)
+    with pytest.raises(TypeError, match="first argument"):
+        CALLS[name](A, A, b, M)
+    with pytest.raises(ValueError, match="vmap"):
+        CALLS[name](jax.random.split(KEY), A, b, M)
+
+
+@pytest.mark.parametrize("name", sorted(CALLS.keys() - WITHOUT_M))
+def test_bad_row_counts(name):
+    with pytest.raises(TypeError, match="m must be an integer"):
+        jax.eval_shape(lambda: CALLS[name](KEY, A, b, 100.0))
+    with pytest.raises(TypeError, match="m must be static"):
+        jax.eval_shape(lambda m: CALLS[name](KEY, A, b, m), M)
+    with pytest.raises(ValueError, match="m must be at least"):
+        jax.eval_shape(lambda: CALLS[name](KEY, A, b, 0))
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_containers_give_the_same_types(name):
+    def types(A, b, m):
+        return jax.tree.leaves(jax.eval_shape(lambda: CALLS[name](KEY, A, b, m)))
+
+    expected = types(A.astype(float), b.astype(float), M)
+    assert types(A.tolist(), b.tolist(), np.int32(M)) == expected
+    assert types(pd.DataFrame(A), pd.Series(b), M) == expected
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_portable_path_lowers_for_accelerators(name):
+    with jax.enable_x64(False), js.use_kernels("portable"):
+        function = jax.jit(lambda key, A, b: jax.tree.leaves(CALLS[name](key, A, b, M)))
+        export = jax.export.export(function, platforms=["cuda", "tpu"])
+        module = export(KEY, np.float32(A), np.float32(b)).mlir_module()
+    assert "@jaxsketch" not in module and "lapack" not in module
+
+
+def test_no_pytree_can_be_mistaken_for_another():
+    # jit's cache takes two classes from register_dataclass for equal: see jaxsketch/_pytree.py.
+    assert jax.tree.structure(js.gaussian(KEY, 2, 3)) != jax.tree.structure(
+        js.rademacher(KEY, 2, 3)
+    )
+    sources = {path.name: path.read_text() for path in ROOT.glob("jaxsketch/**/*.py")}
+    assert [name for name, text in sources.items() if "register_dataclass" in text] == [
+        "_pytree.py"
+    ]
+    assert not [name for name, text in sources.items() if "jax._src" in text]
+
+
+def test_imports_point_down():
+    layers = {"kernels": 1, "_factorization": 2, "sketches": 3, "solvers": 4}
+
+    def layer(name):
+        return layers.get(name, 0 if name.startswith("_") else 5)
+
+    for path in ROOT.glob("jaxsketch/**/*.py"):
+        own = path.relative_to(ROOT / "jaxsketch").with_suffix("").parts[0]
+        for used in re.findall(r"^\s*from jaxsketch\.(\w+)", path.read_text(), re.M):
+            assert own in ("__init__", used) or layer(used) < layer(own) or layer(used) == 0, path
+
+
+def test_the_page_on_the_papers_names_tests_that_exist():
+    code = "".join(path.read_text() for path in ROOT.glob("tests/*.py"))
+    names = re.findall(r"`(test_\w+)`", (ROOT / "docs/papers.md").read_text())
+    assert names and [name for name in names if f"def {name}(" not in code] == []
