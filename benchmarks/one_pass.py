@@ -54,13 +54,14 @@ def smaller(n: int, d: int) -> dict[str, str]:
     time = seconds(call, repeats)
     with js.use_kernels("portable"):
         portable = seconds(compiled(solve, KEY, A, on_device)[0], repeats)
+    by_gram = seconds(lambda: normal_equations(host, b), repeats)
     direct = seconds(compiled(jnp.linalg.lstsq, A, on_device)[0], repeats)
     return {
         "A": f"{n:,} × {d}",
         "Jitted, ms": f"{1e3 * time:.2f}",
         "Without `jit`, ms": f"{1e3 * seconds(lambda: solve(KEY, A, on_device), repeats):.2f}",
         "Portable, ms": f"{1e3 * portable:.2f}",
-        "Against normal equations": f"{seconds(lambda: normal_equations(host, b), repeats) / time:.2f}×",
+        "Against normal equations": f"{by_gram / time:.2f}×",
         "Against `jnp.linalg.lstsq`": f"{direct / time:.2f}×",
         "Compile, s": f"{compiling:.2f}",
     }

@@ -1,0 +1,20 @@
+"""Runs the benchmarks named as arguments, or all, each in its own process, then draws the chart."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+FOLDER = Path(__file__).parent
+NAMES = sorted(path.stem for path in FOLDER.glob("results/*.md"))
+
+
+def main() -> None:
+    names = sys.argv[1:] or NAMES
+    if unknown := set(names) - set(NAMES):
+        sys.exit(f"No benchmark is called {', '.join(sorted(unknown))}. There are: {NAMES}.")
+    for name in [*names, "chart"]:
+        subprocess.run([sys.executable, FOLDER / f"{name}.py"], check=True)
+
+
+if __name__ == "__main__":
+    main()

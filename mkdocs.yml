@@ -1,0 +1,50 @@
+site_name: jaxsketch
+site_description: Randomized sketching in JAX
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+
+nav:
+  - index.md
+  - guarantee.md
+  - choosing-a-sketch.md
+  - lstsq.md
+  - monte-carlo.md
+  - optimizer.md
+  - applications.md
+  - streams-and-shards.md
+  - benchmarks.md
+  - reproductions.md
+  - papers.md
+  - architecture.md
+  - api.md
+
+validation:
+  anchors: warn
+  omitted_files: warn
+
+markdown_extensions:
+  - tables
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - pymdownx.snippets:
+      check_paths: true
+  - toc:
+      permalink: true
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            filters: ["!^_", "!^tree_"]
+            inherited_members: true
+            members_order: source
+            separate_signature: true
+            show_bases: false
+            show_root_heading: true
+            show_source: false
