@@ -8,8 +8,8 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
+from jaxsketch import _lapack
 from jaxsketch._linalg import abs2, adjoint, binary_scale, dot, largest, times
 from jaxsketch._operands import Operand, absolute_row_sums, multiply
 from jaxsketch._pytree import pytree
@@ -138,9 +138,7 @@ def factorize_gram(gram: Array, scale: Array, damping: Array | None) -> Factoriz
         gram = gram + jnp.diag(damping**2)
     norms = jnp.sqrt(jnp.diag(gram).real)
     gram = times(gram, 1 / jnp.outer(norms, norms))
-    return _from_triangle(
-        adjoint(jnp.linalg.cholesky(gram)), jnp.linalg.norm(gram, 1), scale, norms
-    )
+    return _from_triangle(adjoint(_lapack.cholesky(gram)), jnp.linalg.norm(gram, 1), scale, norms)
 
 
 def _from_triangle(
@@ -150,7 +148,7 @@ def _from_triangle(
 
     The condition is a bound too, and NaN or infinite if R is singular.
     """
-    inverse = solve_triangular(R, jnp.eye(len(R), dtype=R.dtype))
+    inverse = _lapack.solve_triangular(R, jnp.eye(len(R), dtype=R.dtype))
     condition = jnp.sqrt(squared_norm * jnp.sum(abs2(inverse)))
     whitener = times(inverse, 1 / norms[:, None])
     # Made like other arrays, so that inside shard_map they vary along the same axes.
@@ -173,9 +171,9 @@ def triangularize(joined: Array, d: int) -> Array:
     size = -(-rows // count)
     blocks = jnp.pad(joined, ((0, count * size - rows), (0, 0))).reshape(count, size, width)
     if width <= 2 * d:  # A few right-hand sides ride along, which spares forming Q.
-        tops = jnp.linalg.qr(blocks, mode="r")[:, :d]
+        tops = _lapack.qr(blocks, mode="r")[:, :d]
     else:
-        Q, R = jnp.linalg.qr(blocks[..., :d])
+        Q, R = _lapack.qr(blocks[..., :d])
         tops = jnp.concatenate([R, dot(Q.conj().mT, blocks[..., d:])], axis=2)
     return tops[0] if count == 1 else triangularize(tops.reshape(-1, width), d)
 
@@ -202,7 +200,9 @@ def _by_householder(
         return by_svd()
     factor = _from_triangle(times(R, 1 / norms), d, scale, norms)
     plainly_full = factor.condition < 1 / (_GAP_WHEN_TRUNCATED * jnp.finfo(R.dtype).eps)
-    return jax.lax.cond(plainly_full, lambda: (factor, solve_triangular(R, rotated)), by_svd)
+    return jax.lax.cond(
+        plainly_full, lambda: (factor, _lapack.solve_triangular(R, rotated)), by_svd
+    )
 
 
 def _by_svd(
@@ -210,7 +210,7 @@ def _by_svd(
 ) -> tuple[Factorization, Array]:
     d = len(R)
     inverse_norms = 1 / jnp.where(norms > 0, norms, 1)
-    U, s, Vh = jnp.linalg.svd(times(R, inverse_norms))
+    U, s, Vh = _lapack.svd(times(R, inverse_norms))
     kept = s > _CUTOFF * jnp.finfo(s.dtype).eps * s[0]
     inverse_s = jnp.where(kept, 1 / jnp.where(kept, s, 1), 0)
     condition = jnp.maximum(s[0] * jnp.max(inverse_s), 1)
@@ -227,7 +227,7 @@ def _by_svd(
     rank = jnp.sum(kept, dtype=jnp.int32)
     # Back substitution keeps the accuracy that small rows have in R; the SVD does not.
     truncated = dot(whitener, dot(adjoint(U), rotated))
-    solution = jnp.where(rank == d, solve_triangular(R, rotated), truncated)
+    solution = jnp.where(rank == d, _lapack.solve_triangular(R, rotated), truncated)
     return Factorization(scale, norms, whitener, null, probe, rank, condition, finite), solution
 
 
@@ -239,5 +239,5 @@ def _null_basis(dropped: Array, kept: Array, unscale: Array, condition: Array) -
     vectors = times(dropped, jnp.where(involved, unscale, 0)[:, None])
     # QR is accurate on rows of very different sizes if the large ones come first.
     order = jnp.argsort(-largest(vectors, axis=1))
-    basis = jnp.linalg.qr(vectors[order, ::-1])[0][jnp.argsort(order), ::-1]
+    basis = _lapack.qr(vectors[order, ::-1])[0][jnp.argsort(order), ::-1]
     return jnp.where(involved[:, None] & ~kept[None, :], basis, 0)

@@ -82,3 +82,11 @@ def test_the_page_on_the_papers_names_tests_that_exist():
     code = "".join(path.read_text() for path in ROOT.glob("tests/*.py"))
     names = re.findall(r"`(test_\w+)`", (ROOT / "docs/papers.md").read_text())
     assert names and [name for name in names if f"def {name}(" not in code] == []
+
+
+@pytest.mark.parametrize("name", ["sketched_lstsq", "lstsq", "sketched_lasso", "sketched_newton"])
+def test_lapack_never_gets_a_batch(name):
+    # Concurrent batched calls can deadlock: see jaxsketch/_lapack.py.
+    batched = jax.jit(jax.vmap(lambda key: CALLS[name](key, A, b, 400)))
+    module = batched.lower(jax.random.split(KEY, 3)).as_text()
+    assert set(re.findall(r'@lapack.*num_batch_dims = "(\d)"', module)) == {"0"}

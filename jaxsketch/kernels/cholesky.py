@@ -6,8 +6,8 @@ sizes that costs several times the factorisation, so the native kernel uses one 
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
+from jaxsketch import _lapack
 from jaxsketch.kernels.primitive import bind, kernel_primitive
 
 # Beyond this order the matrix leaves the cache, and LAPACK's blocking and threads pay.
@@ -16,7 +16,7 @@ _LARGEST_NATIVE = 768
 
 def _portable(gram: Array) -> Array:
     identity = jnp.eye(len(gram), dtype=gram.dtype)
-    return solve_triangular(jnp.linalg.cholesky(gram), identity, lower=True)
+    return _lapack.solve_triangular(_lapack.cholesky(gram), identity, lower=True)
 
 
 _inverse_cholesky_p = kernel_primitive(

@@ -11,8 +11,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
+from jaxsketch import _lapack
 from jaxsketch._checks import MAX_ROWS, require_memory, static_int
 from jaxsketch._factorization import column_scale, factorize
 from jaxsketch._linalg import adjoint, binary_scale, dot, largest, norm, times
@@ -84,7 +84,7 @@ def unit_columns(X: Array) -> Array:
 def singular_values(X: Array) -> Array:
     """NaN for a matrix that is not finite, on which LAPACK may not return."""
     finite = jnp.all(jnp.isfinite(X))
-    return jnp.where(finite, jnp.linalg.svd(jnp.where(finite, X, 0), compute_uv=False), jnp.nan)
+    return jnp.where(finite, _lapack.svd(jnp.where(finite, X, 0), compute_uv=False), jnp.nan)
 
 
 @jax.jit
@@ -97,8 +97,8 @@ def subspace_of(matrix: Operand) -> Subspace:
     kept = jnp.arange(A.shape[1], dtype=jnp.int32) < factor.rank
     rough = dot(times(A, 1 / scale), factor.whitener)
     # A second pass removes the loss of orthogonality, and is what carries the derivative.
-    L = jnp.linalg.cholesky(dot(adjoint(rough), rough) + jnp.diag((~kept).astype(A.dtype)))
-    polish = adjoint(solve_triangular(L, jnp.eye(len(L), dtype=A.dtype), lower=True))
+    L = _lapack.cholesky(dot(adjoint(rough), rough) + jnp.diag((~kept).astype(A.dtype)))
+    polish = adjoint(_lapack.solve_triangular(L, jnp.eye(len(L), dtype=A.dtype), lower=True))
     pinv = times(dot(factor.whitener, polish), 1 / scale[:, None])
     pinv = times(pinv, 1 / binary_scale(largest(pinv, None)))
     size = singular_values(pinv)[0]
@@ -126,11 +126,13 @@ def solve_sketched(
     Without `rhs`, it solves least squares for the columns of Z that follow the basis.
     """
     d, real = len(kept), real_dtype(Z.dtype)
-    top = jnp.linalg.qr(_completed(Z, kept), mode="r")[:d]
+    top = _lapack.qr(_completed(Z, kept), mode="r")[:d]
     R = top[:, :d]
     # Solving for a generic vector shows a small singular value even if no pivot does.
     probe = jnp.sqrt(2 + jnp.arange(d, dtype=real) / d).astype(Z.dtype)[:, None]
-    solved = solve_triangular(R, jnp.concatenate([probe, top[:, d:] if rhs is None else rhs], 1))
+    solved = _lapack.solve_triangular(
+        R, jnp.concatenate([probe, top[:, d:] if rhs is None else rhs], 1)
+    )
     pivots = jnp.abs(jnp.diagonal(R))
     growth = jnp.maximum(largest(solved[:, 0]), 1 / jnp.min(pivots)) * jnp.max(pivots, initial=1)
     return solved[:, 1:], ~(growth * _tolerance(condition) < 1)
@@ -172,9 +174,9 @@ def compress(sketch: Family, columns: Array) -> Array:
 @jax.jit
 def _triangular_factor(columns: Array) -> Array:
     if not jnp.iscomplexobj(columns):
-        return jnp.linalg.qr(columns, mode="r")
+        return _lapack.qr(columns, mode="r")
     # The sketch is real, so it is invariant under real rotations only.
-    R = jnp.linalg.qr(jnp.concatenate([columns.real, columns.imag], axis=1), mode="r")
+    R = _lapack.qr(jnp.concatenate([columns.real, columns.imag], axis=1), mode="r")
     return jax.lax.complex(*jnp.split(R, 2, axis=1))
 
 

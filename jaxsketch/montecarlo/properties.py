@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxsketch import _lapack
 from jaxsketch._checks import as_key, probability, static_float
 from jaxsketch._linalg import abs2, adjoint, binary_scale, dot, largest, norm, times
 from jaxsketch._operands import Operand, as_array
@@ -309,7 +310,7 @@ def _hanson_wright(
     sketch: Family, m: int, schedule: Schedule, key: Array, A: Operand, B: Array, subspace: Subspace
 ) -> HansonWright:
     # A (AᴴA)^(-1/2) is the basis times the adjoint of the polar factor of `pinv`.
-    left, _, right = jnp.linalg.svd(jnp.where(subspace.valid, subspace.pinv, 0))
+    left, _, right = _lapack.svd(jnp.where(subspace.valid, subspace.pinv, 0))
     polar, B = common(dot(jnp.where(subspace.kept[None, :], left, 0), right), B)
     unit = binary_scale(largest(B, None))
     form = dot(adjoint(polar), dot(times(B, 1 / unit), polar))

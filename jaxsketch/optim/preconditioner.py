@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsketch import _lapack
 from jaxsketch._factorization import column_scale, factorize
 from jaxsketch._linalg import binary_scale, dot, largest, norm
 from jaxsketch.kernels.cholesky import inverse_cholesky
@@ -137,7 +138,7 @@ def _woodbury(X: Array, damping: Array, debias: bool) -> tuple[Preconditioner, A
 def _eigh(G: Array) -> tuple[Array, Array]:
     """Of a semidefinite matrix. One that is not finite gives NaN without reaching LAPACK."""
     finite = jnp.all(jnp.isfinite(G))
-    values, vectors = jnp.linalg.eigh(jnp.where(finite, G, 0))
+    values, vectors = _lapack.eigh(jnp.where(finite, G, 0))
     return jnp.where(finite, jnp.maximum(values, 0), jnp.nan), vectors
 
 

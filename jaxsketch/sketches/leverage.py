@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import scipy.special
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
+from jaxsketch import _lapack
 from jaxsketch._checks import as_key, probability, static_float
 from jaxsketch._factorization import Factorization, column_scale, factorize
 from jaxsketch._linalg import abs2, adjoint, dot, times
@@ -70,8 +70,8 @@ def _exact(A: Operand) -> Array:
     # removes them, and is where the derivative comes from.
     Q = dot(A, W)
     unused = jnp.arange(A.shape[1], dtype=jnp.int32) >= factor.rank
-    L = jnp.linalg.cholesky(dot(adjoint(Q), Q) + jnp.diag(unused.astype(Q.dtype)))
-    inverse = solve_triangular(L, jnp.eye(len(L), dtype=L.dtype), lower=True)
+    L = _lapack.cholesky(dot(adjoint(Q), Q) + jnp.diag(unused.astype(Q.dtype)))
+    inverse = _lapack.solve_triangular(L, jnp.eye(len(L), dtype=L.dtype), lower=True)
     scores = abs2(dot(Q, adjoint(inverse))).sum(axis=1)
     return scores - jax.lax.stop_gradient(jnp.maximum(scores - 1, 0))
 

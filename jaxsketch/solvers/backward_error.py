@@ -5,8 +5,8 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
+from jaxsketch import _lapack
 from jaxsketch._linalg import abs2, adjoint, dot, times
 from jaxsketch._pytree import pytree
 from jaxsketch.solvers.conjugate_gradients import NormalEquations, squared_norms
@@ -72,17 +72,19 @@ def karlson_walden(system: NormalEquations, point: Iterate) -> tuple[Array, Arra
     inverse_gram, identity = dot(adjoint(P), P), jnp.eye(d, dtype=P.dtype)
 
     def by_cholesky(shift: Array) -> Array:
-        return jnp.linalg.cholesky(identity + times(inverse_gram, shift), symmetrize_input=False)
+        return _lapack.cholesky(identity + times(inverse_gram, shift), symmetrize_input=False)
 
     def by_householder(shift: Array) -> Array:
-        return adjoint(jnp.linalg.qr(jnp.concatenate([times(P, shift**0.5), identity]), mode="r"))
+        return adjoint(_lapack.qr(jnp.concatenate([times(P, shift**0.5), identity]), mode="r"))
 
     def damped(column: tuple[Array, Array]) -> Array:
         whitened, shift = column
         # Both factorise I + shift PᴴP. Forming it is safe unless its rounding errors swamp I.
         safe = shift * jnp.trace(inverse_gram).real * jnp.finfo(P.dtype).eps < 0.1
         L = jax.lax.cond(safe, by_cholesky, by_householder, shift)
-        return squared_norms(solve_triangular(L.astype(whitened.dtype), whitened, lower=True))
+        return squared_norms(
+            _lapack.solve_triangular(L.astype(whitened.dtype), whitened, lower=True)
+        )
 
     error = jnp.sqrt(jax.lax.map(damped, (point.whitened.T, shift)))
     floor = jnp.finfo(P.dtype).eps * length

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsketch import _lapack
 from jaxsketch._checks import as_key, probability, static_int
 from jaxsketch._factorization import Factorization, factorize
 from jaxsketch._linalg import adjoint, binary_scale, dot, norm, times
@@ -255,7 +256,7 @@ def _whiten(X: Array, scale: Array) -> tuple[Array, Array, Factorization | None]
         factor = factorize(X, X[:, :0], scale, None)[0]
         return factor.whitener, factor.rank, factor
     # LAPACK's SVD may not return on NaN.
-    _, s, Vh = jnp.linalg.svd(jnp.where(jnp.isfinite(X), X, 0), full_matrices=False)
+    _, s, Vh = _lapack.svd(jnp.where(jnp.isfinite(X), X, 0), full_matrices=False)
     kept = s > 10 * jnp.finfo(s.dtype).eps * s[0]
     return times(adjoint(Vh), jnp.where(kept, 1 / s, 0)), jnp.sum(kept, dtype=jnp.int32), None
 

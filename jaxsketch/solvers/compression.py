@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsketch import _lapack
 from jaxsketch._factorization import Factorization
 from jaxsketch._linalg import adjoint, dot, norm, times
 from jaxsketch._operands import Operand, Product
@@ -31,7 +32,7 @@ def compress(*products: Product) -> list[Array]:
 
 def _rotate(blocks: Sequence[Array]) -> list[Array]:
     whole = jnp.concatenate(blocks, axis=1)
-    Q = jnp.linalg.qr(jax.lax.stop_gradient(whole))[0]
+    Q = _lapack.qr(jax.lax.stop_gradient(whole))[0]
     ends = list(itertools.accumulate(block.shape[1] for block in blocks))
     return jnp.split(dot(adjoint(Q), whole), ends[:-1], axis=1)
 

@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
+from jaxsketch import _lapack
 from jaxsketch._factorization import Factorization, column_scale, factorize, gram_pays
 from jaxsketch._linalg import abs2, adjoint, dot, largest, norm, safe_sqrt, times
 from jaxsketch._operands import densify, scale_rows
@@ -51,19 +51,15 @@ def _smooth_solution(
     if ridge is not None:
         unscaled = times(P, 1 / scale)
         gram = gram + dot(adjoint(times(unscaled, ridge)), unscaled)
-    L = jnp.linalg.cholesky(gram)
-    P, weighted = (
-        adjoint(solve_triangular(L, adjoint(P), lower=True)),
-        solve_triangular(L, weighted, lower=True),
-    )
+    identity = jnp.eye(len(P), dtype=X.dtype)
+    inverse = _lapack.solve_triangular(_lapack.cholesky(gram), identity, lower=True)
+    P, weighted = dot(P, adjoint(inverse)), dot(inverse, weighted)
 
     # The null space turns with X, and the solution of minimum norm stays orthogonal to it.
     drift = dot(P, dot(weighted, dot(X, times(factor.null, scale))))
     null = factor.null - times(drift, 1 / scale)
     overlap = dot(adjoint(null), null) + jnp.diag((~dropped).astype(X.dtype))
-    P = P - times(
-        dot(null, jnp.linalg.solve(overlap, dot(adjoint(null), times(P, 1 / scale)))), scale
-    )
+    P = P - times(dot(null, _lapack.solve(overlap, dot(adjoint(null), times(P, 1 / scale)))), scale)
     return dot(P, dot(weighted, Y)), P
 
 

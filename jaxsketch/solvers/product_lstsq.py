@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsketch import _lapack
 from jaxsketch._linalg import adjoint, dot, norm
 from jaxsketch._operands import Product, densify
 from jaxsketch._products import Kronecker
@@ -142,4 +143,4 @@ def _orthogonalize(factor: Array) -> tuple[Array, Array]:
     n, d = factor.shape
     if n <= d:
         return jnp.eye(n, dtype=factor.dtype), factor
-    return jnp.linalg.qr(factor)
+    return _lapack.qr(factor)

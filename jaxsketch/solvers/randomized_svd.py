@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.experimental.sparse import BCOO
-from jax.scipy.linalg import solve_triangular
 
+from jaxsketch import _lapack
 from jaxsketch._checks import as_key, static_int
 from jaxsketch._linalg import adjoint, binary_scale, dot, largest, times
 from jaxsketch._operands import as_matrix, densify, working_dtype
@@ -136,7 +136,7 @@ def _left_multiply(Y: Array, A: Array | BCOO) -> Array:
 def _svd(X: Array) -> tuple[Array, ...]:
     """The thin SVD, or NaN. LAPACK may not return on input that is not finite."""
     finite = jnp.all(jnp.isfinite(X))
-    parts = jnp.linalg.svd(jnp.where(finite, X, 0), full_matrices=False)
+    parts = _lapack.svd(jnp.where(finite, X, 0), full_matrices=False)
     return tuple(jnp.where(finite, part, jnp.nan) for part in parts)
 
 
@@ -181,7 +181,7 @@ def _factorize(Y: Array) -> tuple[Array, Array]:
         return jnp.tril(dot(flat.reshape(Y.shape), adjoint(Q))), Q.ravel()
 
     def by_householder(flat: Array) -> tuple[Array, Array]:
-        Q, R = jnp.linalg.qr(flat.reshape(Y.shape).T)
+        Q, R = _lapack.qr(flat.reshape(Y.shape).T)
         return R.T, Q.T.ravel()
 
     safe = in_range & (condition < _MAX_GRAM_CONDITION)
@@ -195,6 +195,8 @@ def _nearby_lq(noise: float, factors: tuple[Array, Array], Y: Array) -> tuple[Ar
     pivots = jnp.abs(jnp.diag(L))
     kept = (pivots > noise * jnp.max(pivots))[:, None]
     change = jnp.where(kept, Y - jax.lax.stop_gradient(Y), 0)
-    Q = Q + solve_triangular(jnp.where(kept, L, jnp.eye(len(L), dtype=L.dtype)), change, lower=True)
-    Q = solve_triangular(jnp.linalg.cholesky(dot(Q, adjoint(Q))), Q, lower=True)
+    Q = Q + _lapack.solve_triangular(
+        jnp.where(kept, L, jnp.eye(len(L), dtype=L.dtype)), change, lower=True
+    )
+    Q = _lapack.solve_triangular(_lapack.cholesky(dot(Q, adjoint(Q))), Q, lower=True)
     return dot(Y, adjoint(Q)), Q

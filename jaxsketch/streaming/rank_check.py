@@ -9,8 +9,8 @@ then on every deficiency is the sketch's fault.
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
+from jaxsketch import _lapack
 from jaxsketch._factorization import Factorization, column_scale
 from jaxsketch._linalg import abs2, largest, times
 from jaxsketch._operands import Operand, absolute_row_sums
@@ -46,9 +46,9 @@ def has_full_rank(known: Array, SA: Array) -> Array:
 
     def test() -> Array:
         top = jax.lax.stop_gradient(SA[: 4 * d + 16])
-        R = jnp.linalg.qr(times(top, 1 / column_scale(top)), mode="r")
+        R = _lapack.qr(times(top, 1 / column_scale(top)), mode="r")
         unit = times(R, jax.lax.rsqrt(jnp.sum(abs2(R), axis=0)))
-        inverse = solve_triangular(unit, jnp.eye(d, dtype=R.dtype))
+        inverse = _lapack.solve_triangular(unit, jnp.eye(d, dtype=R.dtype))
         return jnp.sum(abs2(inverse)) < (_CERTAIN * jnp.finfo(R.dtype).eps) ** -2
 
     return jax.lax.cond(known, lambda: vary_alike(jnp.array(True), SA), test)
