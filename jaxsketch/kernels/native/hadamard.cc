@@ -14,7 +14,7 @@ namespace {
 // A panel is as wide as lets its block and accumulator share this much of the L3 cache, but not so
 // narrow that reading a row's part of it wastes memory bandwidth.
 constexpr int64_t kWorkingSetBytes = 3 << 20;
-constexpr int64_t kMinPanelBytes = 256;
+constexpr int64_t kMinPanelBytes = 128;
 constexpr int64_t kMaxPanelBytes = 1024;
 // Shuffled rows defeat the hardware prefetcher, so rows are requested this far ahead.
 constexpr int64_t kRowsAhead = 2 * kGroup;
@@ -277,7 +277,7 @@ class Block {
 // crowds the L2 cache, so the block grows more slowly than m.
 int block_bits(int64_t m) {
   const int bits = ceil_log2(m);
-  return std::max({std::min(bits + 1, 12), std::min(bits, 13), std::min(bits - 2, 16)});
+  return std::max({std::min(bits + 1, 12), std::min(bits, 13), std::min(bits - 1, 16)});
 }
 
 // The split of one call into tasks: batch member x chunk of blocks x panel of columns.
