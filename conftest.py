@@ -11,6 +11,9 @@ import pytest
 
 import jaxsketch as js
 
+# For pytest-xdist's workers, whose idle BLAS threads would otherwise spin on each other's cores.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 # The tests spend most of their time compiling, and this makes that 2.6 times faster. Set XLA_FLAGS,
 # even to nothing, to test with the default compiler. Later versions of XLA lack the second flag.
 if jax.__version_info__ < (0, 11):
