@@ -106,9 +106,10 @@ def test_one_thread_gives_the_same_bits():
     script = """
 import os
 os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+import jax.numpy as jnp
 import numpy as np
 from jaxsketch.kernels.normal import gram, normal_residual
-A = np.random.default_rng(0).normal(size=(50_000, 20)).astype(np.float32)
+A = jnp.asarray(np.random.default_rng(0).normal(size=(50_000, 20)).astype(np.float32))
 for value in normal_residual(A, A[:20, :1], None, None)[0], gram(A, None):
     print(np.asarray(value).tobytes().hex())
 """

@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch import _lapack
 from jaxsketch._linalg import adjoint, dot, times
 
 # The rounding error of a gradient, in epsilons of ‖XᴴX‖_F ‖u‖. Calibrated, not proved.
@@ -226,4 +225,4 @@ def _solve_by_columns(operator: Callable[[Array], Array], y: Array) -> Array:
 
         return join(_solve_by_columns(lambda parts: split(operator(join(parts))), split(y)))
     basis = jnp.broadcast_to(jnp.eye(len(y), dtype=y.dtype)[:, :, None], (len(y), *y.shape))
-    return _lapack.solve(jax.vmap(operator)(basis).T, y.T[:, :, None])[:, :, 0].T
+    return jnp.linalg.solve(jax.vmap(operator)(basis).T, y.T[:, :, None])[:, :, 0].T
