@@ -24,15 +24,24 @@ def exercise(hadamard, sparse, fourier, A, Y, scale, entries):
     return results, [(S @ A, S.T @ Y) for S in fourier]
 
 
-jax.config.update("jax_enable_x64", True)
-for index, (m, n, k) in enumerate(SHAPES):
-    dtype = np.float32 if index % 2 else np.float64
-    A, Y = normal((n, k), dtype), normal((m, k), dtype)
-    entries = BCOO((A[::3, 0], np.int32([(i, i % k) for i in range(0, n, 3)])), shape=A.shape)
-    fourier = [js.srft(KEY, m, n), js.srct(KEY, m, n)] if index in (2, 5) else []
-    sketches = [js.srht(KEY, m, n), js.mixed_srht(KEY, m, n)], js.sparse_sign(KEY, m, n), fourier
-    for name in sorted(set(js.kernel_info().available) - {"auto", "native", "portable"}):
-        with js.use_kernels(name):
-            jax.block_until_ready(exercise(*sketches, A, Y, A[:, 0] ** 2, entries))
-if "sanitized.so" in Path("/proc/self/maps").read_text():
-    print("sanitized.so is loaded")
+def main():
+    jax.config.update("jax_enable_x64", True)
+    for index, (m, n, k) in enumerate(SHAPES):
+        dtype = np.float32 if index % 2 else np.float64
+        A, Y = normal((n, k), dtype), normal((m, k), dtype)
+        entries = BCOO((A[::3, 0], np.int32([(i, i % k) for i in range(0, n, 3)])), shape=A.shape)
+        fourier = [js.srft(KEY, m, n), js.srct(KEY, m, n)] if index in (2, 5) else []
+        sketches = (
+            [js.srht(KEY, m, n), js.mixed_srht(KEY, m, n)],
+            js.sparse_sign(KEY, m, n),
+            fourier,
+        )
+        for name in sorted(set(js.kernel_info().available) - {"auto", "native", "portable"}):
+            with js.use_kernels(name):
+                jax.block_until_ready(exercise(*sketches, A, Y, A[:, 0] ** 2, entries))
+    if "sanitized.so" in Path("/proc/self/maps").read_text():
+        print("sanitized.so is loaded")
+
+
+if __name__ == "__main__":
+    main()

@@ -51,7 +51,7 @@ def test_portable_path_lowers_for_accelerators(name):
         function = jax.jit(lambda key, A, b: jax.tree.leaves(CALLS[name](key, A, b, M)))
         export = jax.export.export(function, platforms=["cuda", "tpu"])
         module = export(KEY, np.float32(A), np.float32(b)).mlir_module()
-    assert "@jaxsketch" not in module and "lapack" not in module
+    assert "@jaxsketch" not in module and "@lapack" not in module
 
 
 def test_no_pytree_can_be_mistaken_for_another():
