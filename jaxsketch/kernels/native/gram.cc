@@ -1,6 +1,9 @@
 // The Gram matrix of diag(scale) A, in one read of A and half the operations of a general product.
-// A block of rows is packed into narrow panels, and each tile on or above the diagonal is summed
-// over the block in registers. Optionally only every k-th row counts, or products are in float32.
+// A block of rows is packed into panels one vector wide, and each tile of the lower triangle is
+// summed over the block in registers. Optionally only every k-th row counts, or products are in
+// float32.
+#include <cmath>
+
 #include "row_sums.h"
 
 namespace jaxsketch {
@@ -9,16 +12,32 @@ namespace {
 // Rows in a block. Blocks are added in double precision, so the error in float32 does not grow
 // with n.
 constexpr int64_t kBlock = 192;
-// The widest panel, in bytes. Sums are padded to it.
-constexpr int64_t kPanelBytes = 128;
+// The triangle is stored, and shared among threads, in bands of this many rows. It is a multiple
+// of every tile's height and of every vector's length.
+constexpr int64_t kBand = 16;
+// A chunk has at least this many rows for each column, so that its sums cost little.
+constexpr int64_t kRowsPerColumn = 32;
+// This many multiplications take about as long as reading a byte.
+constexpr int64_t kProductsPerByte = 16;
+
+// The length of a stored row of the triangle, and where it starts.
+JS_INLINE int64_t row_length(int64_t row) { return (row / kBand + 1) * kBand; }
+JS_INLINE int64_t row_start(int64_t row) {
+  return (row / kBand * kBand / 2 + row % kBand) * row_length(row);
+}
 
 template <typename S>
 struct Tile {
-  static constexpr int kColumns = 2 * S::kLanes;
-  // AVX-512 has twice as many registers.
-  static constexpr int kRows = sizeof(typename S::Vec) == 64 ? 8 : 4;
-  // A spare row keeps the panels from sharing cache sets.
-  static constexpr int64_t kPanel = (kBlock + 1) * kColumns;
+  static constexpr int kBytes = sizeof(typename S::Vec);
+  // As large as the registers allow. AVX-512 has twice as many, and the baseline needs a spare.
+  static constexpr int kRows = kBytes == 64 ? 8 : 4;
+  static constexpr int kVectors = kBytes == 16 ? 2 : 3;
+  // A spare line keeps the panels from sharing cache sets.
+  static constexpr int64_t kPanel = (kBlock + kCacheLine / kBytes) * S::kLanes;
+
+  static constexpr int64_t place(int64_t column) {
+    return column / S::kLanes * kPanel + column % S::kLanes;
+  }
 };
 
 // The rows that count: `width` scalars from every `every`-th row of A.
@@ -31,82 +50,120 @@ struct Rows {
 };
 
 template <typename S, typename In, typename T = typename S::Scalar>
-JS_INLINE void pack(const Rows<In>& in, int64_t first, int64_t rows, T* panels) {
-  constexpr int kColumns = Tile<S>::kColumns;
+JS_INLINE void pack(const Rows<In>& in, int64_t first, int64_t rows, int64_t columns, T* panels) {
+  using Wide = Simd<In, S::kLanes * sizeof(In)>;
   for (int64_t row = 0; row < rows; ++row) {
-    const In* __restrict a = in.at(first + row);
+    const In* a = in.at(first + row);
     const In factor = in.scale ? in.scale[(first + row) * in.every] : In(1);
-    T* __restrict to = panels + row * kColumns;
+    T* to = panels + row * S::kLanes;
     int64_t j = 0;
-    for (; j + kColumns <= in.width; j += kColumns, to += Tile<S>::kPanel) {
-      In values[kColumns];
-      std::memcpy(values, a + j, sizeof(values));
-      for (int k = 0; k < kColumns; ++k) to[k] = T(values[k] * factor);
+    for (; j + S::kLanes <= columns; j += S::kLanes, to += Tile<S>::kPanel) {
+      S::store(to, __builtin_convertvector(Wide::load(a + j) * factor, typename S::Vec));
     }
-    for (; j < in.width; ++j) *to++ = T(a[j] * factor);
+    JS_UNROLL for (int k = 0; k < S::kLanes - 1; ++k) {
+      if (j + k < columns) to[k] = T(a[j + k] * factor);
+    }
   }
 }
 
-// Also prefetches from `ahead` on, so that the next block arrives while this one is multiplied.
+// Adds a vector to as many doubles, one register of those at a time.
 template <typename S, typename T = typename S::Scalar>
+JS_INLINE void add_to(double* sums, const typename S::Vec& terms) {
+  using Sum = Simd<double, sizeof(terms)>;
+  const auto wide = __builtin_convertvector(terms, typename Simd<double, 8 * S::kLanes>::Vec);
+  constexpr int kParts = sizeof(double) / sizeof(T);
+  typename Sum::Vec parts[kParts];
+  std::memcpy(parts, &wide, sizeof(wide));
+  JS_UNROLL for (int k = 0; k < kParts; ++k, sums += Sum::kLanes) {
+    Sum::store(sums, Sum::load(sums) + parts[k]);
+  }
+}
+
+// Addresses to prefetch, so that the next block arrives while this one is multiplied.
+struct Ahead {
+  uintptr_t address;
+  int64_t step;
+};
+
+template <typename S, int Vectors, typename T = typename S::Scalar>
 JS_INLINE void add_tile(const T* left, const T* right, int64_t rows, double* sums, int64_t stride,
-                        uintptr_t ahead, int64_t step) {
-  constexpr int kRows = Tile<S>::kRows, kColumns = Tile<S>::kColumns;
+                        Ahead ahead) {
+  constexpr int kRows = Tile<S>::kRows;
   JS_UNROLL for (int i = 0; i < kRows; ++i) {
-    for (int j = 0; j < kColumns; j += kCacheLine / sizeof(double)) {
+    JS_UNROLL for (int j = 0; j < Vectors * S::kLanes; j += kCacheLine / sizeof(double)) {
       __builtin_prefetch(sums + i * stride + j);
     }
   }
-  typename S::Vec tile[kRows][2] = {};
-  for (int64_t k = 0; k < rows; ++k, left += kColumns, right += kColumns, ahead += step) {
-    __builtin_prefetch(reinterpret_cast<void*>(ahead), 0, 1);
-    const auto low = S::load(right), high = S::load(right + S::kLanes);
+  typename S::Vec tile[kRows][Vectors] = {};
+  for (int64_t k = 0; k < rows; ++k, left += S::kLanes, right += S::kLanes) {
+    __builtin_prefetch(reinterpret_cast<void*>(ahead.address += ahead.step), 0, 1);
+    typename S::Vec entries[Vectors];
+    JS_UNROLL for (int v = 0; v < Vectors; ++v) entries[v] = S::load(right + v * Tile<S>::kPanel);
     JS_UNROLL for (int i = 0; i < kRows; ++i) {
-      tile[i][0] += low * left[i];
-      tile[i][1] += high * left[i];
+      const T factor = left[Tile<S>::place(i)];
+      JS_UNROLL for (int v = 0; v < Vectors; ++v) tile[i][v] += entries[v] * factor;
     }
   }
   JS_UNROLL for (int i = 0; i < kRows; ++i) {
-    T values[kColumns];
-    S::store(values, tile[i][0]);
-    S::store(values + S::kLanes, tile[i][1]);
-    for (int j = 0; j < kColumns; ++j) sums[i * stride + j] += values[j];
+    JS_UNROLL for (int v = 0; v < Vectors; ++v) {
+      add_to<S>(sums + i * stride + v * S::kLanes, tile[i][v]);
+    }
   }
 }
 
+// Fills the rows [top, bottom) of the triangle from the rows [begin, end) of A.
 template <typename S, typename In, typename T = typename S::Scalar>
-JS_INLINE void sum_chunk(const Rows<In> in, int64_t begin, int64_t end, double* sums,
-                         int64_t stride, Scratch& scratch) {
-  constexpr int64_t kRows = Tile<S>::kRows, kColumns = Tile<S>::kColumns, kPanel = Tile<S>::kPanel;
-  const int64_t width = in.width, count = ceil_div(width, kColumns);
-  const int64_t step = ceil_div(width * sizeof(In), count * (count + 1) / 2 * kColumns / kRows);
-  T* panels = scratch.get<T>(count * kPanel);
-  std::fill_n(panels + (count - 1) * kPanel, kPanel, T(0));
-  std::fill_n(sums, stride * stride, 0.0);
+JS_INLINE void sum_chunk(const Rows<In> in, int64_t begin, int64_t end, int64_t top, int64_t bottom,
+                         double* sums, Scratch& scratch) {
+  constexpr int64_t kRows = Tile<S>::kRows, kVectors = Tile<S>::kVectors, kPanel = Tile<S>::kPanel;
+  const int64_t columns = std::min(bottom, in.width), whole = columns / S::kLanes;
+  T* panels = scratch.get<T>(bottom / S::kLanes * kPanel);
+  std::fill(panels + whole * kPanel, panels + bottom / S::kLanes * kPanel, T(0));
+  std::fill(sums + row_start(top), sums + row_start(bottom), 0.0);
+
+  auto vectors = [](int64_t i) JS_LAMBDA { return ceil_div(i + kRows, S::kLanes); };
+  int64_t tiles = 0;
+  for (int64_t i = top; i < columns; i += kRows) tiles += ceil_div(vectors(i), kVectors);
+  const int64_t step = in.every == 1 ? ceil_div(in.width * sizeof(In), tiles) : 0;
+
   for (int64_t row = begin; row < end; row += kBlock) {
     const int64_t rows = std::min(kBlock, end - row);
-    pack<S>(in, row, rows, panels);
-    uintptr_t ahead = reinterpret_cast<uintptr_t>(in.at(row + rows - 1) + width);
-    for (int64_t j = 0; j < width; j += kColumns) {
-      for (int64_t i = 0; i < std::min(j + kColumns, width); i += kRows, ahead += step * rows) {
-        add_tile<S>(panels + i / kColumns * kPanel + i % kColumns, panels + j / kColumns * kPanel,
-                    rows, sums + i * stride + j, stride, ahead, step);
+    pack<S>(in, row, rows, columns, panels);
+    Ahead ahead{reinterpret_cast<uintptr_t>(in.at(row + rows - 1) + in.width), step};
+    for (int64_t i = top; i < columns; i += kRows) {
+      const T* left = panels + Tile<S>::place(i);
+      for (int64_t v = 0; v < vectors(i); v += kVectors, ahead.address += step * rows) {
+        const int64_t count = std::min(kVectors, vectors(i) - v), stride = row_length(i);
+        const T* right = panels + v * kPanel;
+        double* to = sums + row_start(i) + v * S::kLanes;
+        if (count == 1) add_tile<S, 1>(left, right, rows, to, stride, ahead);
+        if (count == 2) add_tile<S, 2>(left, right, rows, to, stride, ahead);
+        if (count == 3) add_tile<S, 3>(left, right, rows, to, stride, ahead);
       }
     }
   }
 }
 
-// Writes the Hermitian matrix from the upper triangle of the real columns' products.
+// Adds the chunks' sums for the band from row `top`, and writes them with their mirror image. The
+// sums are of real columns, of which a complex one has two.
 template <typename T>
-void write_gram(const double* sums, int64_t stride, int64_t d, int parts, T* out) {
-  auto at = [&](int64_t i, int64_t j) { return sums[std::min(i, j) * stride + std::max(i, j)]; };
-  for (int64_t i = 0; i < d; ++i) {
-    for (int64_t j = 0; j < d; ++j) {
+void write_band(double* sums, int64_t size, int64_t chunks, int64_t top, int64_t d, int parts,
+                T* out) {
+  const int64_t stride = row_length(top), bottom = std::min((top + kBand) / parts, d);
+  double* band = sums + row_start(top);
+  for (int64_t chunk = 1; chunk < chunks; ++chunk) {
+    for (int64_t k = 0; k < kBand * stride; ++k) band[k] += band[chunk * size + k];
+  }
+  for (int64_t j = 0; j < bottom; ++j) {
+    for (int64_t i = std::max(j, top / parts); i < bottom; ++i) {
+      const double* from = band + (i * parts - top) * stride + j * parts;
+      T *lower = out + (i * d + j) * parts, *upper = out + (j * d + i) * parts;
       if (parts == 1) {
-        *out++ = T(at(i, j));
+        *lower = *upper = T(*from);
       } else {
-        *out++ = T(at(2 * i, 2 * j) + at(2 * i + 1, 2 * j + 1));
-        *out++ = T(at(2 * i, 2 * j + 1) - at(2 * i + 1, 2 * j));
+        lower[0] = upper[0] = T(from[0] + from[stride + 1]);
+        lower[1] = i == j ? 0 : T(from[1] - from[stride]);
+        upper[1] = -lower[1];
       }
     }
   }
@@ -119,43 +176,41 @@ ffi::Error gram(ffi::ThreadPool pool, int64_t isa, int64_t batch_rank, int64_t e
     using T = decltype(zero);
     const Batch batch(*y, batch_rank);
     const int64_t n = ceil_div(batch.dim(a, 0), every), d = batch.dim(a, 1), width = d * parts;
-    const int64_t panel = kPanelBytes / (single ? sizeof(float) : sizeof(T));
-    // The spare line keeps the rows of a tile from sharing cache sets.
-    const int64_t stride = ceil_div(width, panel) * panel + kCacheLine / sizeof(double);
-    const int64_t size = stride * stride, members = batch.size();
-    // A chunk's sums take at most a sixteenth of the memory of its rows.
-    const int64_t fewest_rows = ceil_div(16 * stride * sizeof(double) / sizeof(T), every);
-    const Chunks chunks(n, width * sizeof(T), std::max(fewest_rows, 2 * stride), kBlock);
+    const int64_t bands = ceil_div(width, kBand), size = row_start(bands * kBand);
+    const int64_t members = batch.size(), row_work = width * (sizeof(T) + width / kProductsPerByte);
+    const Chunks chunks(n, row_work, kRowsPerColumn * bands * kBand, kBlock);
     Scratch storage;
     double* sums = storage.get<double>(members * chunks.count * size);
 
+    // Spare threads share a chunk, in slices of the triangle with equal areas. That changes no sum.
+    const int64_t threads = thread_count(pool, members * n * row_work);
+    const int64_t slices = std::min(ceil_div(threads, members * chunks.count), bands);
+    auto edge = [&](double k) { return kBand * std::lround(bands * std::sqrt(k / slices)); };
     auto run = [&](int64_t task, Scratch& scratch) {
-      const int64_t member = task / chunks.count, chunk = task % chunks.count;
+      const int64_t top = edge(task % slices), bottom = edge(task % slices + 1);
+      const int64_t piece = task / slices;
+      const int64_t member = piece / chunks.count, chunk = piece % chunks.count;
+      if (top == bottom) return;
       const Rows<T> in{batch.at<T>(a, member), batch.at<T>(scale, member), width, every};
       auto sum = [&](auto simd) JS_LAMBDA {
-        sum_chunk<decltype(simd)>(in, chunks.begin(chunk), chunks.end(chunk), sums + task * size,
-                                  stride, scratch);
+        sum_chunk<decltype(simd)>(in, chunks.begin(chunk), chunks.end(chunk), top, bottom,
+                                  sums + piece * size, scratch);
       };
       if (single) {
-        with_fitting_isa<float>(Isa(isa), ceil_div(width, 2), sum);
+        with_fitting_isa<float>(Isa(isa), width, sum);
       } else {
-        with_fitting_isa<T>(Isa(isa), ceil_div(width, 2), sum);
+        with_fitting_isa<T>(Isa(isa), width, sum);
       }
     };
-    const int64_t threads = thread_count(pool, members * n * width * sizeof(T));
-    parallel_for<Scratch>(pool, threads, members * chunks.count, run);
+    parallel_for<Scratch>(pool, threads, members * chunks.count * slices, run);
 
-    for (int64_t member = 0; member < members; ++member) {
-      double* total = sums + member * chunks.count * size;
-      for (int64_t chunk = 1; chunk < chunks.count; ++chunk) {
-        for (int64_t i = 0; i < width; ++i) {
-          for (int64_t j = i * stride + i; j < i * stride + width; ++j) {
-            total[j] += total[chunk * size + j];
-          }
-        }
-      }
-      write_gram(total, stride, d, parts, batch.at<T>(*y, member));
-    }
+    auto write = [&](int64_t task, Scratch&) {
+      const int64_t member = task / bands, top = (bands - 1 - task % bands) * kBand;
+      write_band(sums + member * chunks.count * size, size, chunks.count, top, d, parts,
+                 batch.at<T>(*y, member));
+    };
+    const int64_t bytes = members * chunks.count * size * sizeof(double);
+    parallel_for<Scratch>(pool, thread_count(pool, bytes), members * bands, write);
   });
 }
 

@@ -13,7 +13,9 @@ struct Chunks {
 
   Chunks(int64_t n, int64_t row_bytes, int64_t fewest_rows, int64_t multiple) : n(n) {
     const int64_t wanted = std::min({kMost, n * row_bytes / kParallelBytes, n / fewest_rows});
-    rows = ceil_div(ceil_div(n, std::max<int64_t>(wanted, 1)), multiple) * multiple;
+    // A power of two, which most thread counts divide.
+    const int64_t even = int64_t{1} << (ceil_log2(std::max<int64_t>(wanted, 1) + 1) - 1);
+    rows = ceil_div(ceil_div(n, even), multiple) * multiple;
     count = ceil_div(n, rows);
   }
 
