@@ -46,7 +46,7 @@ class Kronecker(Product):
         return x.reshape(self.shape[0], k)
 
     def _multiply_transposed(self, y: Array) -> Array:
-        return self.map(jnp.transpose)._multiply(y)
+        return jax.tree.map(jnp.transpose, self)._multiply(y)
 
     def _factor_columns(self, columns: Array) -> list[Array]:
         indices = jnp.unravel_index(columns, [factor.shape[1] for factor in self.factors])

@@ -20,6 +20,12 @@ def words(number: int) -> Array:
     return jnp.asarray(np.array([number & 0xFFFFFFFF, number >> 32], np.uint32))
 
 
+def from_integer(number: Array) -> Array:
+    """An integer scalar of any type as a counter. A negative one lands past every valid column."""
+    high = number >> 32 if number.dtype.itemsize == 8 else -(number < 0).astype(number.dtype)
+    return jnp.stack([number, high]).astype(jnp.uint32)
+
+
 def counters(count: int) -> Array:
     """The counters 0, 1, ..., count - 1, of shape (count, 2)."""
     return add(words(0), jnp.arange(count, dtype=jnp.uint32))

@@ -231,8 +231,7 @@ def _apply_from_traced(
 ) -> Array:
     if start.ndim != 0 or not jnp.issubdtype(start.dtype, jnp.integer):
         raise TypeError(f"start must be an integer, got {start.dtype} of shape {start.shape}.")
-    high = start >> 32 if start.dtype.itemsize == 8 else jnp.zeros_like(start)
-    y = _apply(S, A, scale, jnp.stack([start, high]).astype(jnp.uint32))
+    y = _apply(S, A, scale, counter.from_integer(start))
     return jnp.where((start >= 0) & (start <= min(last, jnp.iinfo(start.dtype).max)), y, jnp.nan)
 
 

@@ -7,19 +7,19 @@ import jax.numpy as jnp
 
 from jaxsketch._checks import probability, static_float, static_int
 from jaxsketch._products import KhatriRao
+from jaxsketch.sketches.default import family_for
 from jaxsketch.sketches.family import Family, rules_of
 from jaxsketch.sketches.rules import RowRules
-from jaxsketch.sketches.srht import mixed_srht
 
 # No rule depends on n, but a family is only asked about a matrix of some height.
 _NOMINAL_ROWS = 2**24
 
 
-def _rules(sketch: Family, d: int, factors: int) -> RowRules:
+def _rules(sketch: Family | None, d: int, factors: int) -> RowRules:
     sizes = [_NOMINAL_ROWS] + [1] * (static_int("factors", factors) - 1)
     shapes = [jax.ShapeDtypeStruct((n, d), jnp.float32) for n in sizes]
     data = KhatriRao.tree_unflatten(None, shapes) if factors > 1 else shapes[0]
-    return rules_of(sketch, data, max(2 * d, 64))
+    return rules_of(family_for(data, sketch), data, max(2 * d, 64))
 
 
 def linf_rows(
@@ -27,7 +27,7 @@ def linf_rows(
     eps: float,
     delta: float = 0.01,
     *,
-    sketch: Family = mixed_srht,
+    sketch: Family | None = None,
     targets: int = 1,
     factors: int = 1,
 ) -> int:
@@ -41,9 +41,10 @@ def linf_rows(
         d: The number of columns of A.
         eps: The accuracy.
         delta: The failure probability.
-        sketch: The family. One without an ℓ∞ guarantee raises `ValueError`.
+        sketch: The family: by default `mixed_srht`, or `tensor_srht` for several factors. One
+            without an ℓ∞ guarantee raises `ValueError`.
         targets: The number of right-hand sides that must all meet the bound.
-        factors: For a tensor family, the number of factors if it is more than two.
+        factors: The number of factors, if A is a lazy product. A tensor family counts at least two.
 
     Examples:
         >>> js.linf_rows(256, 0.5, sketch=js.gaussian), js.linf_rows(256, 0.5)
@@ -59,7 +60,7 @@ def embedding_rows(
     eps: float,
     delta: float = 0.01,
     *,
-    sketch: Family = mixed_srht,
+    sketch: Family | None = None,
     coherence: float | None = None,
     factors: int = 1,
 ) -> int:
@@ -69,10 +70,11 @@ def embedding_rows(
         d: The number of columns of A.
         eps: The distortion of norms (not of squared norms), below 1.
         delta: The failure probability.
-        sketch: The family. One without a rule raises `ValueError`.
+        sketch: The family: by default `mixed_srht`, or `tensor_srht` for several factors. One
+            without a rule raises `ValueError`.
         coherence: For `uniform_sampling`, `less_uniform` and `sparsified`, which need it: the
             largest leverage[i] / (d · probability[i]). That is from 1 to n/d for uniform ones.
-        factors: For a tensor family, the number of factors if it is more than two.
+        factors: The number of factors, if A is a lazy product. A tensor family counts at least two.
 
     Examples:
         >>> js.embedding_rows(100, 0.5, sketch=js.gaussian)

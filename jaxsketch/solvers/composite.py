@@ -18,6 +18,7 @@ from jaxsketch._operands import real_dtype
 from jaxsketch._pytree import pytree
 from jaxsketch.kernels.sharding import with_automatic_axes
 from jaxsketch.sketches.base import Sketch
+from jaxsketch.sketches.default import family_for
 from jaxsketch.sketches.family import Family, draw
 from jaxsketch.solvers.compression import lost_rank
 from jaxsketch.solvers.error_bounds import ErrorModel
@@ -33,7 +34,6 @@ from jaxsketch.solvers.proximal import (
     select,
     with_implicit_derivatives,
 )
-from jaxsketch.solvers.sketched_lstsq import family_for
 from jaxsketch.solvers.solution import Solution, Status, first_status
 
 # Rounds on one sketch. Each restarts from an accurate gradient, as iterative refinement does.

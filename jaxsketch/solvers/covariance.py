@@ -14,9 +14,9 @@ from jaxsketch._linalg import adjoint, dot, norm, times
 from jaxsketch._operands import Operand
 from jaxsketch.kernels.sharding import with_automatic_axes
 from jaxsketch.sketches.base import Sketch
+from jaxsketch.sketches.default import family_for
 from jaxsketch.sketches.family import Family, draw
 from jaxsketch.sketches.gaussian import Gaussian
-from jaxsketch.sketches.srht import mixed_srht
 from jaxsketch.solvers.estimate import (
     ROUNDING,
     Estimate,
@@ -29,7 +29,7 @@ from jaxsketch.solvers.solution import Status
 
 
 def sketched_covariance(
-    key: Array, A: Any, *, m: int, delta: float = 0.01, sketch: Family = mixed_srht
+    key: Array, A: Any, *, m: int, delta: float = 0.01, sketch: Family | None = None
 ) -> Estimate:
     """Estimates C = AᴴA, without bias, as (SA)ᴴ(SA). It costs one sketch and O(md²).
 
@@ -39,10 +39,11 @@ def sketched_covariance(
 
     Args:
         key: A PRNG key.
-        A: The n × d matrix: dense or sparse, real or complex.
+        A: The n × d matrix: dense, sparse or a lazy product, real or complex.
         m: The number of rows in the sketch. It may be less than d.
         delta: The probability with which any of the bounds may fail.
-        sketch: A family, a `functools.partial` of one, or your own `f(key, m, A)`.
+        sketch: A family, a `functools.partial` of one, or your own `f(key, m, A)`. By default
+            `mixed_srht`, or `tensor_srht` for a lazy product.
 
     Examples:
         >>> A = jax.random.normal(jax.random.key(0), (20_000, 3))
@@ -51,11 +52,12 @@ def sketched_covariance(
         True
     """
     key, A, m, delta = as_key(key), as_data(A), static_int("m", m), probability("delta", delta)
-    return _covariance(draw(sketch, key, m, A) if m < A.shape[0] else None, A, delta)
+    S = draw(family_for(A, sketch), key, m, A) if m < A.shape[0] else None
+    return _covariance(S, A, delta)
 
 
 def sketched_inverse_covariance(
-    key: Array, A: Any, *, m: int, delta: float = 0.01, sketch: Family = mixed_srht
+    key: Array, A: Any, *, m: int, delta: float = 0.01, sketch: Family | None = None
 ) -> Estimate:
     """Estimates (AᴴA)⁺ as (m - rank - 1)/m times the inverse of the sketched covariance.
 
@@ -65,10 +67,11 @@ def sketched_inverse_covariance(
 
     Args:
         key: A PRNG key.
-        A: The n × d matrix: dense or sparse, real or complex, of any rank.
+        A: The n × d matrix: dense, sparse or a lazy product, real or complex, of any rank.
         m: The number of rows in the sketch, at least d + 2.
         delta: The probability with which any of the bounds may fail.
-        sketch: A family, a `functools.partial` of one, or your own `f(key, m, A)`.
+        sketch: A family, a `functools.partial` of one, or your own `f(key, m, A)`. By default
+            `mixed_srht`, or `tensor_srht` for a lazy product.
 
     Examples:
         >>> A = jax.random.normal(jax.random.key(0), (20_000, 3))
@@ -83,7 +86,8 @@ def sketched_inverse_covariance(
             f"The inverse has no mean unless m is at least d + 2, got m={m} and d={d}. "
             f"Try m={8 * d}."
         )
-    return _inverse_covariance(draw(sketch, key, m, A) if m < n else None, A, delta)
+    S = draw(family_for(A, sketch), key, m, A) if m < n else None
+    return _inverse_covariance(S, A, delta)
 
 
 def _chi_squared_range(dof: int, d: int, delta: float) -> tuple[float, float]:

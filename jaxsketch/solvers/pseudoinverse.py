@@ -13,9 +13,9 @@ from jaxsketch._checks import MAX_ROWS, as_key, describe, probability, require_m
 from jaxsketch._linalg import adjoint, dot, norm
 from jaxsketch._operands import Operand
 from jaxsketch.sketches.base import Sketch
+from jaxsketch.sketches.default import family_for
 from jaxsketch.sketches.family import Family, draw
 from jaxsketch.sketches.rules import CalibratedRules, t_quantile
-from jaxsketch.sketches.srht import mixed_srht
 from jaxsketch.solvers.estimate import Estimate, as_data, sketch_or_keep, to_estimate, whiten
 from jaxsketch.solvers.sketched_lstsq import choose_rows
 
@@ -29,7 +29,7 @@ def sketched_pinv(
     eps: float | None = None,
     m: int | None = None,
     delta: float = 0.01,
-    sketch: Family = mixed_srht,
+    sketch: Family | None = None,
 ) -> Estimate:
     """Estimates `pinv(A)[rows][..., columns]` by the same entries of (SA)†S.
 
@@ -44,13 +44,14 @@ def sketched_pinv(
 
     Args:
         key: A PRNG key.
-        A: The n × d matrix: dense or sparse, real or complex, of any rank.
+        A: The n × d matrix: dense, sparse or a lazy product, real or complex, of any rank.
         rows: An index or a vector of indices below d. By default all.
         columns: An index or a vector of indices below n. By default all.
         eps: The accuracy, from which `linf_rows` chooses m. It is 0.5 if m is not given either.
         m: The number of rows in the sketch, instead of `eps`.
         delta: The probability with which any of the bounds may fail.
-        sketch: A family, a `functools.partial` of one, or your own `f(key, m, A)`.
+        sketch: A family, a `functools.partial` of one, or your own `f(key, m, A)`. By default
+            `mixed_srht`, or `tensor_srht` for a lazy product.
 
     Returns:
         An `Estimate`. Negative indices count from the end. One out of range gives NaN and the
@@ -68,6 +69,7 @@ def sketched_pinv(
     rows, columns = _as_indices("rows", rows, d), _as_indices("columns", columns, n)
     height, width = d if rows is None else rows.size, n if columns is None else columns.size
     require_memory("The result", 2 * height * width * A.dtype.itemsize, "Choose rows or columns.")
+    sketch = family_for(A, sketch)
     m = choose_rows(sketch, A, eps, m, delta, targets=max(-(-height * width // d), 1))
     return _entries(draw(sketch, key, m, A) if m < n else None, A, rows, columns, delta)
 

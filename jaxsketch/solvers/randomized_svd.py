@@ -14,8 +14,8 @@ from jaxsketch._linalg import adjoint, binary_scale, dot, largest, times
 from jaxsketch._operands import as_matrix, densify, working_dtype
 from jaxsketch.kernels.cholesky import inverse_cholesky
 from jaxsketch.sketches.base import Sketch, apply_operand
+from jaxsketch.sketches.default import family_for
 from jaxsketch.sketches.family import Family, draw
-from jaxsketch.sketches.srht import mixed_srht
 from jaxsketch.solvers.dense import with_derivatives_of
 from jaxsketch.solvers.solution import Status, first_status
 
@@ -58,7 +58,7 @@ def randomized_svd(
     *,
     oversample: int = 10,
     power_iterations: int = 2,
-    sketch: Family = mixed_srht,
+    sketch: Family | None = None,
 ) -> TruncatedSVD:
     """Approximates the `rank` largest singular values of A and their vectors.
 
@@ -77,7 +77,8 @@ def randomized_svd(
         rank: The number of singular triplets, at most min(n, d).
         oversample: How many more directions to carry until the end.
         power_iterations: Raise it if the singular values decay slowly.
-        sketch: A family, a `functools.partial` of one, or your own `f(key, m, A)`.
+        sketch: A family, a `functools.partial` of one, or your own `f(key, m, A)`. By default
+            `mixed_srht`.
 
     Returns:
         `U, s, Vh`, as a `TruncatedSVD`, in float32 or wider.
@@ -99,7 +100,7 @@ def randomized_svd(
     A = A if isinstance(A, BCOO) else densify("A", A)
     wide = A.shape[0] < A.shape[1]
     tall = (A.T if wide else A).astype(working_dtype(A.dtype))
-    S = draw(sketch, key, m, tall) if m < min(A.shape) else None
+    S = draw(family_for(tall, sketch), key, m, tall) if m < min(A.shape) else None
     U, s, Vh = _decompose(S, tall, rank, iterations)
     return TruncatedSVD(Vh.T, s, U.T) if wide else TruncatedSVD(U, s, Vh)
 
