@@ -15,10 +15,13 @@ MAX_ROWS = 2**31 - 2**20
 
 def describe(value: Any) -> str:
     """A short description of a value, for error messages."""
-    if hasattr(value, "shape") and hasattr(value, "dtype"):
+    if isinstance(value, jax.Array | np.ndarray):
         return f"an array of shape {value.shape} and dtype {value.dtype}"
     text = repr(value)
-    return text if len(text) <= 40 else f"a {type(value).__name__}"
+    if len(text) <= 40 and "\n" not in text:
+        return text
+    shape = f" and shape {value.shape}" if hasattr(value, "shape") else ""
+    return f"a value of type {type(value).__name__}{shape}"
 
 
 def _require_concrete(name: str, value: Any) -> None:
@@ -26,6 +29,10 @@ def _require_concrete(name: str, value: Any) -> None:
         raise TypeError(
             f"{name} must be static, but it is traced. Close over it, or list it in "
             "jax.jit's static_argnames."
+        )
+    if jax.export.is_symbolic_dim(value):
+        raise TypeError(
+            f"{name} must be static, got the symbolic size {value}. Export with fixed shapes."
         )
 
 
@@ -80,6 +87,9 @@ def as_key(key: Any) -> jax.Array:
             f"key must be a single key, got a batch of shape {key.shape}. "
             "Use jax.vmap to map over keys."
         )
+    if key.dtype.itemsize == 4:  # Philox-2x32 has one word, and seeds are made from pairs.
+        words = jnp.pad(jax.random.key_data(key), (1, 0))
+        return jax.random.wrap_key_data(words, impl="threefry2x32")
     return key
 
 

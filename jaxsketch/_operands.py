@@ -3,7 +3,7 @@
 import abc
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, ClassVar, Self, TypeAlias, overload
 
 import jax
@@ -53,7 +53,7 @@ class Product(abc.ABC):
         return product
 
     @property
-    def sizes(self) -> tuple[int, ...]:
+    def _sizes(self) -> tuple[int, ...]:
         """The row count of each factor."""
         return tuple(factor.shape[0] for factor in self.factors)
 
@@ -67,33 +67,35 @@ class Product(abc.ABC):
         """The shape of the product, in Python integers."""
         if self.ndim > 2:
             raise ValueError(f"This is a batch of {type(self).__name__} products. Use jax.vmap.")
-        return (math.prod(self.sizes), self._width())[: self.ndim]
+        return (math.prod(self._sizes), self._width())[: self.ndim]
 
     @property
     def dtype(self) -> np.dtype:
         """The floating type of the factors."""
         return self.factors[0].dtype
 
-    def map(self, function: Callable[[Array], Array]) -> Self:
-        """The same kind of product, of a function of each factor."""
-        return self.tree_unflatten(None, [function(factor) for factor in self.factors])
-
     def astype(self, dtype: DTypeLike) -> Self:
         """The product with its factors in another type."""
-        return self.map(lambda factor: factor.astype(dtype))
+        kind = jnp.complexfloating if jnp.iscomplexobj(self.factors[0]) else jnp.inexact
+        if not jnp.issubdtype(dtype, kind):
+            raise TypeError(
+                f"A lazy {self.dtype} product cannot become {jnp.dtype(dtype)}, because casting "
+                "its factors would give other entries. Call todense() first."
+            )
+        return jax.tree.map(lambda factor: factor.astype(dtype), self)
 
-    def as_matrix(self) -> Self:
+    def _as_matrix(self) -> Self:
         """The product with each vector among its factors as a matrix of one column."""
-        return self.map(lambda factor: factor[:, None] if factor.ndim == 1 else factor)
+        return jax.tree.map(lambda factor: factor[:, None] if factor.ndim == 1 else factor, self)
 
     def todense(self) -> Array:
         """The product as an array, if that fits in memory."""
-        return self.columns(jnp.arange(self._width(), dtype=jnp.int32)).reshape(self.shape)
+        return self._columns(jnp.arange(self._width(), dtype=jnp.int32)).reshape(self.shape)
 
-    def columns(self, indices: Array) -> Array:
+    def _columns(self, indices: Array) -> Array:
         """Some columns as an array of shape (n, len(indices)), if that fits in memory."""
         self._require_room(len(indices))
-        return self._expand(self.as_matrix()._factor_columns(indices))
+        return self._expand(self._as_matrix()._factor_columns(indices))
 
     def __matmul__(self, other: Any) -> Array:
         x = as_array("The operand", other)
@@ -119,7 +121,7 @@ class Product(abc.ABC):
                 f"along the shared axis, got {x.shape[:1] or 'a scalar'} in {x.ndim} axes."
             )
         dtype = working_dtype(self.dtype, x.dtype)
-        return self.as_matrix().astype(dtype), (x[:, None] if x.ndim == 1 else x).astype(dtype)
+        return self._as_matrix().astype(dtype), (x[:, None] if x.ndim == 1 else x).astype(dtype)
 
     def _require_room(self, k: int) -> None:
         n, remedy = self.shape[0], "Keep it lazy: use js.tensor_srht, without row weights."
@@ -157,6 +159,8 @@ class Product(abc.ABC):
     def _join_rows(left: Array, right: Array) -> Array:
         """Rows of the product of two factors, from corresponding rows of each."""
 
+    sizes, as_matrix, columns = _sizes, _as_matrix, _columns
+
 
 Operand: TypeAlias = Array | BCOO | Product
 
@@ -172,21 +176,30 @@ def as_operand(name: str, value: Any) -> Operand:
         return value
     if not is_sparse(value) or value.ndim != 2:
         return as_array(name, value)
-    if max(value.shape) > MAX_ROWS:
-        raise ValueError(f"{name} has shape {value.shape}; the limit on an axis is {MAX_ROWS:,}.")
+    _require_indexable(name, value)
+    # Repeated entries add up, except that the dense form of a boolean matrix holds their "or".
     if scipy.sparse.issparse(value):
-        entries = value.tocoo()
+        entries = value.tocoo(copy=value.dtype == bool)
+        if value.dtype == bool:
+            entries.sum_duplicates()
         indices = np.stack([entries.row, entries.col], axis=1).astype(np.int32, copy=False)
         return BCOO((as_array(name, entries.data), jnp.asarray(indices)), shape=value.shape)
     if isinstance(value, BCSR):
         value = value.to_bcoo()
     if value.n_batch or value.n_dense:
         value = value.update_layout(n_batch=0, n_dense=0)
+    if value.dtype == bool:
+        counts = value.astype(jnp.int32).sum_duplicates(nse=value.nse)
+        value = BCOO((counts.data > 0, counts.indices), shape=value.shape)
     return BCOO((as_array(name, value.data), value.indices), shape=value.shape)
 
 
 def as_array(name: str, value: Any) -> Array:
     """`value` as a dense array with a floating dtype. Integers take the default float type."""
+    if not isinstance(value, Product):
+        _require_indexable(name, value)
+    if is_sparse(value):
+        _require_dense_room(name, value, "Only A can stay sparse: pass fewer columns at a time.")
     if is_sparse(value) or isinstance(value, Product):
         value = value.toarray() if scipy.sparse.issparse(value) else value.todense()
     if not isinstance(value, jax.Array):
@@ -196,6 +209,15 @@ def as_array(name: str, value: Any) -> Array:
             f"{name} must be a numeric array, got a PRNG key. The key is the first argument."
         )
     return value if jnp.issubdtype(value.dtype, jnp.inexact) else value.astype(float)
+
+
+def _require_indexable(name: str, value: Any) -> None:
+    shape = getattr(value, "shape", ())
+    if any(isinstance(size, int) and size > MAX_ROWS for size in shape):
+        raise ValueError(
+            f"{name} has shape {shape}; the limit on an axis is {MAX_ROWS:,}. Feed more rows "
+            "than that to js.streaming, in blocks."
+        )
 
 
 def _from_host(name: str, value: Any) -> Array:
@@ -212,11 +234,12 @@ def as_host_array(name: str, value: Any) -> np.ndarray:
         raise ValueError(f"{name} has masked entries. Drop their rows, or fill them.")
     try:
         array = np.asarray(value)
-        if value is None or array.dtype.kind in "USMm":
+        if array.dtype.kind in "USMm" or (array.dtype == object and array.ndim == 0):
             raise TypeError
         if array.dtype == object:  # A data frame with columns of several types.
             array = array.astype(complex)
-            array = array if array.imag.any() else array.real
+            # None becomes NaN in both parts, and is no reason to stay complex.
+            array = array if array.imag[~np.isnan(array.real)].any() else array.real
         # Convert on the host: without 64-bit mode JAX would wrap large integers.
         if array.dtype.kind in "biu":
             array = array.astype(jnp.result_type(float))
@@ -225,7 +248,8 @@ def as_host_array(name: str, value: Any) -> np.ndarray:
         return array
     except (TypeError, ValueError) as error:
         raise TypeError(
-            f"{name} must be a rectangular numeric array, got {describe(value)}."
+            f"{name} must be a rectangular numeric array, got {describe(value)}. It needs rows of "
+            "equal length, and entries that are integers, or floats of at most 64 bits, or complex."
         ) from error
 
 
@@ -236,6 +260,16 @@ def as_matrix(name: str, value: Any) -> Operand:
         remedy = f"Pass {name}[:, None] for one column." if operand.ndim < 2 else "Use jax.vmap."
         raise ValueError(f"{name} must be a matrix, got shape {operand.shape}. {remedy}")
     return operand
+
+
+def as_nonempty_matrix(name: str, value: Any) -> Operand:
+    """Like `as_matrix`, with at least one entry."""
+    matrix = as_matrix(name, value)
+    if 0 in matrix.shape:
+        raise ValueError(
+            f"{name} must have at least one row and one column, got shape {matrix.shape}."
+        )
+    return matrix
 
 
 def as_row_values(name: str, value: Any, n: int) -> Array:
@@ -250,8 +284,10 @@ def as_row_values(name: str, value: Any, n: int) -> Array:
 
 def working_dtype(*dtypes: DTypeLike) -> np.dtype:
     """The type to compute in: the widest of `dtypes`, and at least float32."""
+    # JAX refuses to promote 8-bit floats.
+    wide = [dtype for dtype in dtypes if jnp.dtype(dtype).itemsize >= 4]
     with jax.numpy_dtype_promotion("standard"):
-        return jnp.result_type(jnp.float32, *dtypes)
+        return jnp.result_type(jnp.float32, *wide)
 
 
 def real_dtype(dtype: DTypeLike) -> np.dtype:
@@ -259,13 +295,19 @@ def real_dtype(dtype: DTypeLike) -> np.dtype:
     return jnp.finfo(dtype).dtype
 
 
-def densify(name: str, operand: Operand) -> Array:
-    """The operand as an array, if that fits in memory."""
+def densify(
+    name: str, operand: Operand, remedy: str = "Use a sketch with fewer rows than it has."
+) -> Array:
+    """The operand as an array, if that fits in memory. If not, the error ends in `remedy`."""
     if isinstance(operand, jax.Array):
         return operand
-    size = math.prod(operand.shape) * operand.dtype.itemsize
-    require_memory(f"A dense copy of {name}", size, "Ask for a smaller sketch.")
+    _require_dense_room(name, operand, remedy)
     return operand.todense()
+
+
+def _require_dense_room(name: str, value: Any, remedy: str) -> None:
+    size = math.prod(value.shape) * value.dtype.itemsize
+    require_memory(f"A dense copy of {name}, of shape {value.shape},", size, remedy)
 
 
 def multiply(operand: Operand, x: Array) -> Array:
@@ -287,13 +329,13 @@ def scale_rows(operand: Operand, scale: Array | None) -> Operand:
     if isinstance(operand, BCOO):
         data = operand.data * scale.at[operand.indices[:, 0]].get(mode="fill", fill_value=0)
         return BCOO((data, operand.indices), shape=operand.shape)
-    return densify("a product with scaled rows", operand) * scale[:, None]
+    return densify("a weighted product", operand, "Leave out the weights.") * scale[:, None]
 
 
 def absolute_row_sums(operand: Operand, weights: Array) -> Array:
     """`abs(operand) @ weights`, without a copy of a dense operand."""
     if isinstance(operand, Product):
-        return operand.map(jnp.abs) @ weights
+        return jax.tree.map(jnp.abs, operand) @ weights
     if isinstance(operand, BCOO):
         return BCOO((jnp.abs(operand.data), operand.indices), shape=operand.shape) @ weights
     return jnp.sum(jnp.abs(operand) * weights[None, :], axis=1)

@@ -25,6 +25,16 @@ def test_bad_keys(name):
         CALLS[name](jax.random.split(KEY), A, b, M)
 
 
+@pytest.mark.parametrize(
+    "impl", ["threefry2x32", "threefry4x32", "philox2x32", "philox4x32", "rbg", "unsafe_rbg"]
+)
+def test_every_kind_of_key_draws_its_own_sketch(impl):
+    first, again, other = (
+        js.rademacher(jax.random.key(seed, impl=impl), 4, 16).todense() for seed in (0, 0, 1)
+    )
+    assert np.array_equal(first, again) and not np.array_equal(first, other)
+
+
 @pytest.mark.parametrize("name", sorted(CALLS.keys() - WITHOUT_M))
 def test_bad_row_counts(name):
     with pytest.raises(TypeError, match="m must be an integer"):

@@ -3,17 +3,17 @@
 import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._linalg import adjoint, dot, safe_sqrt, times
+from jaxsketch._checks import describe
+from jaxsketch._linalg import safe_sqrt, times
 from jaxsketch._operands import (
     Operand,
     Product,
     as_array,
-    as_matrix,
+    as_nonempty_matrix,
     as_row_values,
     densify,
     multiply,
@@ -21,6 +21,7 @@ from jaxsketch._operands import (
     working_dtype,
 )
 from jaxsketch._pytree import pytree
+from jaxsketch.kernels.long_sums import adjoint_product
 from jaxsketch.sketches.base import Sketch, apply_operand
 from jaxsketch.solvers.compression import compress
 
@@ -103,8 +104,7 @@ class Problem:
 
     def correlations(self, residuals: Array) -> Array:
         """The adjoint of the weighted A, times a matrix of shape (n, r)."""
-        A, left = self.A.astype(residuals.dtype), adjoint(self._weighted(residuals))
-        return adjoint(dot(left, A) if isinstance(A, jax.Array) else left @ A)
+        return adjoint_product(self.A.astype(residuals.dtype), self._weighted(residuals))
 
 
 @pytree
@@ -117,13 +117,13 @@ class LazyProblem(Problem):
 
     @property
     def B(self) -> Product:  # type: ignore[override]
-        return self.b.as_matrix()
+        return self.b._as_matrix()
 
     def formed(self) -> Problem:
         return Problem(self.A, self.b.todense(), None, self.ridge)
 
     def compressed(self) -> Problem:
-        A, B = compress(self.A.as_matrix().astype(self.dtype), self.B)
+        A, B = compress(self.A._as_matrix().astype(self.dtype), self.B)
         return Problem(A, B, None, self.ridge)
 
 
@@ -134,14 +134,12 @@ def make_problem(
 
     With `products`, the result is a `LazyProblem` if A and b are products that allow it.
     """
-    A = as_matrix("A", A)
-    alike = isinstance(A, Product) and isinstance(b, Product) and A.sizes == b.sizes
+    A = as_nonempty_matrix("A", A)
+    alike = isinstance(A, Product) and isinstance(b, Product) and A._sizes == b._sizes
     lazy = products and alike and weights is None
     if not lazy:
         b = as_array("b", b)
-    n, d = A.shape
-    if n == 0 or d == 0:
-        raise ValueError(f"A must have at least one row and one column, got shape {A.shape}.")
+    n = A.shape[0]
     if b.ndim not in (1, 2) or b.shape[0] != n:
         raise ValueError(
             f"b must have shape ({n},) or ({n}, r) to match A of shape {A.shape}, got {b.shape}."
@@ -162,10 +160,10 @@ def as_ridge(ridge: Any, dtype: np.dtype) -> Array | None:
 
 def as_real_scalar(name: str, value: Any, dtype: np.dtype) -> Array:
     """`value`, which may be traced, as a real scalar array."""
-    value = as_array(name, value)
-    if value.ndim != 0 or jnp.iscomplexobj(value):
-        raise ValueError(
-            f"{name} must be a real scalar, got {value.dtype} of shape {value.shape}. "
-            "Use jax.vmap for several values."
-        )
-    return value.astype(dtype)
+    if value is None or isinstance(value, str) or callable(value):
+        raise TypeError(f"{name} must be a real scalar, got {describe(value)}.")
+    scalar = as_array(name, value)
+    if scalar.ndim != 0 or jnp.iscomplexobj(scalar):
+        remedy = " Use jax.vmap for several values." if scalar.ndim else ""
+        raise ValueError(f"{name} must be a real scalar, got {describe(value)}.{remedy}")
+    return scalar.astype(dtype)
