@@ -12,10 +12,13 @@ import optax
 import pytest
 import scipy.linalg
 import scipy.sparse
+from jax.experimental import custom_partitioning
+from jax.interpreters import mlir
 from jax.sharding import AxisType, NamedSharding
 from support import KEY, assert_close, normal
 
 import jaxsketch as js
+from jaxsketch.kernels import counter, sharding
 from jaxsketch.kernels.sharding import vary_alike
 
 P = jax.P
@@ -142,6 +145,20 @@ def test_rows_that_do_not_divide_evenly_from_a_start_past_32_bits():
     assert_close(run(sketch, put(mesh, A, "x"))[0], jax.jit(sketch)(A))
 
 
+def test_shards_may_begin_past_32_bits():
+    """The kernel returns its counter, and the operand has no entries."""
+    n, start, split = 4 * (2**31 - 5), 2**32 - 7, sharding.Split("n.->n.", start=(1, "n"))
+    avals = [jax.ShapeDtypeStruct((n, 0), float), jax.ShapeDtypeStruct((2,), jnp.uint32)]
+    layout = sharding.Layout(split, avals, (n, 0), 0)
+
+    @jax.shard_map(mesh=line(AUTO), in_specs=P(), out_specs=P("x"), check_vma=False)
+    def starts(first):
+        return layout.run_on_shard(lambda _, words: words[None], {"n": ("x",)}, first)
+
+    actual = [high << 32 | low for low, high in jax.jit(starts)(counter.words(start)).tolist()]
+    assert actual == list(range(start, start + n, n // 4))
+
+
 @both_axis_types
 def test_a_batch_of_keys_on_one_axis_and_rows_on_another(kind):
     mesh, keys = grid(kind, kind), jax.random.split(KEY, 4)
@@ -194,6 +211,15 @@ def test_shard_map_notices_a_forgotten_sum():
     )
     with pytest.raises(ValueError, match="replicat"):
         jax.eval_shape(unsummed, A)
+
+
+def test_shard_map_refuses_an_operand_that_awaits_a_sum():
+    @jax.shard_map(mesh=line(EXPLICIT), in_specs=P("x"), out_specs=P())
+    def sketch(A):
+        return drawn()[0].apply(jax.lax.pcast(A, "x", to="unreduced"), start=0)
+
+    with pytest.raises(ValueError, match="unreduced along"):
+        jax.eval_shape(sketch, put(line(EXPLICIT), A, "x"))
 
 
 def test_shard_map_sums_the_gradient_of_a_shared_operand():
@@ -378,3 +404,43 @@ def test_a_family_that_reads_the_matrix_says_what_it_gathers():
     actual, _ = run(sketch, put(line(EXPLICIT), A, "x"), most=N)
     assert_close(actual, jax.jit(sketch)(A))
     assert "gather" in js.leverage_sampling.__doc__ and "gather" in js.less.__doc__
+
+
+# These come last, because they clear JAX's caches.
+def assert_right_though_gathered():
+    S, dense = drawn()
+    jax.clear_caches()
+    actual, text = run(lambda A: S @ A, put(line(AUTO), A, "x"), most=A.size)
+    jax.clear_caches()
+    assert collectives(text) == [("all-gather", A.size)] or js.kernel_info().path == "portable"
+    assert_close(actual, dense @ A)
+
+
+def test_falls_back_if_jax_drops_custom_partitioning(monkeypatch):
+    monkeypatch.delattr(custom_partitioning, "SdyShardingRule")
+    with pytest.warns(RuntimeWarning, match="gathers"):
+        assert_right_though_gathered()
+
+
+def test_falls_back_if_jax_declines_to_partition(monkeypatch):
+    """JAX lowers the unpartitioned function when it sees one device."""
+
+    class Meta(type):
+        def __instancecheck__(cls, value):
+            return isinstance(value, original)
+
+        def __call__(cls, count, devices, mesh):
+            return original(1, devices[:1])
+
+    original = mlir.ShardingContext
+    monkeypatch.setattr(mlir, "ShardingContext", Meta("ShardingContext", (), {}))
+    assert_right_though_gathered()
+
+
+@pytest.mark.skipif(jax.__version_info__ >= (0, 11), reason="JAX has retired GSPMD")
+def test_falls_back_without_shardy():
+    jax.config.update("jax_use_shardy_partitioner", False)
+    try:
+        assert_right_though_gathered()
+    finally:
+        jax.config.update("jax_use_shardy_partitioner", True)

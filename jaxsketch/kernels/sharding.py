@@ -3,22 +3,25 @@
 A kernel declares a `Split`. Along explicit mesh axes the shardings are in the operands' types, and
 the kernel runs in a `shard_map`. Along automatic axes only the compiler knows them, so it asks
 through `custom_partitioning`. Both happen when lowering, after all differentiation and batching.
+
+`_ask_compiler` alone relies on experimental parts of JAX. Without them, operands are gathered along
+automatic axes, and the results are the same.
 """
 
 import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.experimental.custom_partitioning import ArrayMapping, SdyShardingRule, custom_partitioning
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.interpreters import mlir
-from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 from jax.typing import DTypeLike
 
 from jaxsketch.kernels import counter
@@ -108,6 +111,12 @@ class Layout:
         dtype, mesh = self.avals[0].dtype, mesh_of(self.avals)
         if mesh.empty:
             return jax.core.ShapedArray(self.shape, dtype)
+        for aval in self.avals:
+            if axes := aval.manual_axis_type.unreduced:
+                raise ValueError(
+                    f"An operand is unreduced along the mesh axes {sorted(axes, key=str)}. "
+                    "Sum it with jax.lax.psum first."
+                )
         return jax.core.ShapedArray(
             self.shape,
             dtype,
@@ -119,35 +128,50 @@ class Layout:
         """Of one value for each operand, those whose operand has entries. Only they are passed."""
         return [value for value, aval in zip(values, self.avals, strict=True) if aval.size]
 
+    def restored(self, stored: Sequence[Array], parts: Mapping[str, int]) -> list[Array]:
+        """All operands, from the stored ones, on a device that has one of each label's parts."""
+        remaining, operands = iter(stored), []
+        for labels, aval in zip(self.operands, self.avals, strict=True):
+            pairs = zip(labels, aval.shape, strict=True)
+            shape = [-(-n // parts.get(label or "", 1)) for label, n in pairs]
+            operands.append(next(remaining) if aval.size else jnp.zeros(shape, aval.dtype))
+        return operands
+
     def run_on_shard(
         self, kernel: Callable[..., Array], placement: Placement, *stored: Array
     ) -> Array:
         """One device's share of the result, from its share of the stored operands."""
         parts = {label: math.prod(map(jax.lax.axis_size, placement[label])) for label in placement}
-        remaining, operands, firsts = iter(stored), [], {}
-        for labels, aval in zip(self.operands, self.avals, strict=True):
-            shape = [
-                -(-n // parts.get(label or "", 1))
-                for label, n in zip(labels, aval.shape, strict=True)
-            ]
-            x = next(remaining) if aval.size else jnp.zeros(shape, aval.dtype)
+        operands, lengths = self.restored(stored, parts), {}
+        for i, (labels, aval) in enumerate(zip(self.operands, self.avals, strict=True)):
             for axis, label in enumerate(labels):
                 if label in placement:
-                    firsts[label] = jax.lax.axis_index(placement[label]) * shape[axis]
+                    lengths[label] = operands[i].shape[axis]
                     if aval.shape[axis] % parts[label]:
-                        # The compiler pads an uneven split with arbitrary values.
-                        index = firsts[label] + jax.lax.broadcasted_iota(jnp.int32, shape, axis)
-                        x = jnp.where(index < aval.shape[axis], x, jnp.zeros_like(x))
-            operands.append(x)
-        if self.start is not None and self.start[1] in firsts:
+                        part = jax.lax.axis_index(placement[label])
+                        operands[i] = _zero_padding(operands[i], axis, part, aval.shape[axis])
+        if self.start is not None and self.start[1] in lengths:
             position, label = self.start
-            starts = operands[position]
-            advance = jax.vmap(counter.add, in_axes=(0, None))
-            operands[position] = advance(starts.reshape(-1, 2), firsts[label]).reshape(starts.shape)
+            part = jax.lax.axis_index(placement[label])
+            operands[position] = _advance(operands[position], part, lengths[label])
         summed = [
             axis for label in placement if label not in self.result for axis in placement[label]
         ]
         return jax.lax.psum(kernel(*operands), tuple(summed))
+
+
+def _zero_padding(x: Array, axis: int, part: Array, total: int) -> Array:
+    """Clears what the compiler adds, with arbitrary values, to split `total` entries evenly."""
+    whole, rest = divmod(total, x.shape[axis])
+    in_rest = (part == whole) & (jax.lax.broadcasted_iota(jnp.int32, x.shape, axis) < rest)
+    return jnp.where((part < whole) | in_rest, x, jnp.zeros_like(x))
+
+
+def _advance(starts: Array, part: Array, length: int) -> Array:
+    """Counters plus `part * length`, which may pass 32 bits."""
+    part, size = part.astype(jnp.uint32), jnp.uint32(length)
+    moved = jax.vmap(counter.add, in_axes=(0, None))(starts.reshape(-1, 2), part * size)
+    return moved.at[:, 1].add(counter.multiply_high(part, size)).reshape(starts.shape)
 
 
 def lower(
@@ -169,20 +193,25 @@ def lower(
         kernel: Binds the primitive again, with the same parameters.
         identity: Tells this kernel from others of the same shapes.
     """
-    context, mesh = ctx.module_context.axis_context, mesh_of(layout.avals)
-    if not math.prod(layout.shape) or not layout.avals[0].size:
+    mesh = mesh_of(layout.avals)
+    devices = math.prod(mesh.shape[axis] for axis in (*mesh.explicit_axes, *mesh.auto_axes))
+    if devices == 1 or not math.prod(layout.shape) or not layout.avals[0].size:
         return _lower_untyped(ctx, values, on_device)
-    if isinstance(context, mlir.ShardingContext) and context.num_devices > 1:
-        whole = context.abstract_mesh
-        mesh = whole if mesh.empty and whole is not None else mesh
-        exporting = ctx.module_context.lowering_parameters.for_export
-        if mesh.auto_axes and not exporting:
-            return _lower_for_compiler(ctx, values, layout, kernel, mesh, identity)
-    if math.prod(mesh.shape[axis] for axis in (*mesh.explicit_axes, *mesh.auto_axes)) > 1:
-        with jax.sharding.use_abstract_mesh(mesh):
-            mapped = functools.partial(_map_over_shards, layout, kernel, mesh)
-            return mlir.lower_fun(mapped, multiple_results=False)(ctx, *values)
-    return _lower_untyped(ctx, values, on_device)
+    try:
+        request = _ask_compiler(ctx, layout, kernel, mesh, identity) if mesh.auto_axes else None
+    except Exception as error:  # Whatever has changed in JAX, gathering is still right.
+        request = None
+        warnings.warn(
+            f"jaxsketch gathers sharded operands along automatic mesh axes, because JAX "
+            f"{jax.__version__} raised {error!r}. Use explicit axes, or upgrade jaxsketch.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    if request is not None:
+        return _lower_untyped(request[0], values, request[1])
+    with jax.sharding.use_abstract_mesh(mesh):
+        mapped = functools.partial(_map_over_shards, layout, kernel, mesh)
+        return mlir.lower_fun(mapped, multiple_results=False)(ctx, *values)
 
 
 def _lower_untyped(
@@ -219,37 +248,54 @@ def _map_over_shards(
     )(*(jax.reshard(stored, specs) if mesh.explicit_axes else stored))
 
 
-def _lower_for_compiler(
+def _partition(
+    layout: Layout, kernel: Callable[..., Array], mesh: Any, operands: Sequence[Any], result: Any
+) -> tuple[Any, ...]:
+    """The answer to the compiler, once it has chosen shardings for the operands and the result."""
+    given = iter(operands)
+    specs = [next(given).sharding.spec if aval.size else PartitionSpec() for aval in layout.avals]
+    placement = layout.place([*specs, result.sharding.spec], mesh, mesh.axis_names)
+
+    def run(*stored: Array) -> Array:
+        with _local_settings(result.dtype):
+            return layout.run_on_shard(kernel, placement, *stored)
+
+    labelled = (layout.result, *layout.stored(layout.operands))
+    shardings = [NamedSharding(mesh, _spec(labels, placement)) for labels in labelled]
+    return mesh, run, shardings[0], tuple(shardings[1:])
+
+
+def _ask_compiler(
     ctx: mlir.LoweringRuleContext,
-    values: Sequence[Any],
     layout: Layout,
     kernel: Callable[..., Array],
     mesh: AbstractMesh,
     identity: str,
-) -> Any:
-    labelled = layout.stored(layout.operands)
+) -> tuple[mlir.LoweringRuleContext, Callable[..., Array]] | None:
+    """A function that the compiler partitions, and the context to lower it in.
 
-    def partition(mesh: Any, operands: Sequence[Any], result: Any) -> tuple[Any, ...]:
-        given = iter(operands)
-        specs = [
-            next(given).sharding.spec if aval.size else PartitionSpec() for aval in layout.avals
-        ]
-        placement = layout.place([*specs, result.sharding.spec], mesh, mesh.axis_names)
+    `None` where the compiler cannot call back: inside a `shard_map` and in an exported program.
+    """
+    from jax.experimental import custom_partitioning as api
+    from jax.experimental.xla_metadata import set_xla_metadata
 
-        def run(*stored: Array) -> Array:
-            with _local_settings(result.dtype):
-                return layout.run_on_shard(kernel, placement, *stored)
+    module = ctx.module_context
+    # The older partitioner, GSPMD, ignores the rule below and aborts the process.
+    shardy = getattr(jax.config, "jax_use_shardy_partitioner", True)
+    whole = isinstance(module.axis_context, mlir.ShardingContext)
+    if not shardy or not whole or module.lowering_parameters.for_export:
+        return None
 
-        shardings = [NamedSharding(mesh, _spec(x, placement)) for x in (layout.result, *labelled)]
-        return mesh, run, shardings[0], tuple(shardings[1:])
-
-    # With several devices only the type of this function's result is used.
-    call = custom_partitioning(lambda *_: jnp.zeros(layout.shape, layout.avals[0].dtype))
     factors = [
-        ArrayMapping(*(label or f"whole{i}_{axis}" for axis, label in enumerate(labels)))
-        for i, labels in enumerate([layout.result, *labelled])
+        api.ArrayMapping(*(label or f"whole{i}_{axis}" for axis, label in enumerate(labels)))
+        for i, labels in enumerate([layout.result, *layout.stored(layout.operands)])
     ]
-    call.def_partition(partition, sharding_rule=SdyShardingRule(tuple(factors[1:]), (factors[0],)))
+    # JAX runs this function itself if it does not partition. The kernel then sees no mesh.
+    call = api.custom_partitioning(lambda *stored: kernel(*layout.restored(stored, {})))
+    call.def_partition(
+        functools.partial(_partition, layout, kernel),
+        sharding_rule=api.SdyShardingRule(tuple(factors[1:]), (factors[0],)),
+    )
 
     def partitioned(*operands: Array) -> Array:
         # The program does not contain the kernel yet, and the persistent cache is keyed on it.
@@ -259,8 +305,12 @@ def _lower_for_compiler(
     # JAX passes the devices only to programs that were traced with a `custom_partitioning`. That
     # one needs no more than their number, since shardings refer to positions in the mesh.
     devices = (jax.devices()[0],) * mesh.size
-    module = ctx.module_context.replace(axis_context=mlir.ShardingContext(mesh.size, devices, mesh))
-    return _lower_untyped(ctx.replace(module_context=module), values, partitioned)
+    # An error in the midst of lowering spoils the module, so provoke the likely ones now.
+    Mesh(np.reshape(devices, mesh.axis_sizes), mesh.axis_names)
+    with _local_settings(layout.avals[0].dtype):
+        jax.eval_shape(partitioned, *(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in layout.avals))
+    context = mlir.ShardingContext(mesh.size, devices, mesh)
+    return ctx.replace(module_context=module.replace(axis_context=context)), partitioned
 
 
 def _axes(entry: Any) -> tuple[str, ...]:
