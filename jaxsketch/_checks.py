@@ -70,6 +70,12 @@ def probability(name: str, value: Any) -> float:
     return static_float(name, value, below=1.0)
 
 
+def require_function(name: str, value: Any, remedy: str) -> None:
+    """Raises unless `value` can be called."""
+    if not callable(value):
+        raise TypeError(f"{name} must be a function, got {describe(value)}. {remedy}")
+
+
 def as_key(key: Any) -> jax.Array:
     """One typed PRNG key, from a typed key or a legacy `PRNGKey` array."""
     dtype = getattr(key, "dtype", None)
