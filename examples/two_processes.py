@@ -7,8 +7,8 @@ run `work` on every host, with the address of the first in place of `join`'s.
 """
 
 import argparse
+import contextlib
 import faulthandler
-import functools
 import os
 import socket
 import subprocess
@@ -20,15 +20,29 @@ PROCESSES, COLUMNS, HOST = 2, 8, "127.0.0.1"
 TIMEOUT_SECONDS = 900
 
 
+def listening_hosts() -> set[str]:
+    """The addresses on which this process accepts TCP connections."""
+    hosts = set()
+    for descriptor in map(int, os.listdir("/dev/fd")):
+        with contextlib.suppress(OSError):  # Most descriptors are not sockets.
+            own = socket.socket(fileno=descriptor)
+            try:
+                internet = own.family in (socket.AF_INET, socket.AF_INET6)
+                if internet and own.getsockopt(socket.SOL_SOCKET, socket.SO_ACCEPTCONN):
+                    hosts.add(own.getsockname()[0].removeprefix("::ffff:"))
+            finally:
+                own.detach()
+    return hosts
+
+
 def join(process: int, port: int) -> None:
     """Connects this process to the other one."""
     import jax
     from jaxlib import _jax
 
     # Gloo would listen on the address of this machine's name, and JAX has no option to change it.
-    _jax.make_gloo_tcp_collectives = functools.partial(
-        _jax.make_gloo_tcp_collectives, hostname=HOST
-    )
+    make = _jax.make_gloo_tcp_collectives
+    _jax.make_gloo_tcp_collectives = lambda **options: make(**options | {"hostname": HOST})
     jax.distributed.initialize(
         f"{HOST}:{port}",
         PROCESSES,
@@ -39,6 +53,12 @@ def join(process: int, port: int) -> None:
         heartbeat_timeout_seconds=TIMEOUT_SECONDS,
         shutdown_timeout_seconds=TIMEOUT_SECONDS,
     )
+    # That function is private, so check the effect. Gloo starts listening with the back end.
+    jax.devices()
+    if (hosts := listening_hosts()) - {HOST}:
+        print(f"Stopping: JAX listens on {hosts}, and not only on {HOST}.", file=sys.stderr)
+        os._exit(1)  # A normal exit would wait for the other process.
+    print(f"Process {process} listens on: {' '.join(hosts)}\n", end="", flush=True)
 
 
 def own_rows(process: int, rows: int) -> tuple:

@@ -38,7 +38,10 @@ def test_four_devices(marks):
 
 def test_two_processes_that_hold_their_own_rows():
     script = "examples/two_processes.py"
-    x = np.array(re.search("sketched_lstsq:(.*)", run_python(script, "--quick"))[1].split(), float)
+    output = run_python(script, "--quick")
+    # Process 1 has only Gloo's socket, so this shows that the check sees that one.
+    assert "Process 1 listens on: 127.0.0.1\n" in output
+    x = np.array(re.search("sketched_lstsq:(.*)", output)[1].split(), float)
 
     own_rows = runpy.run_path(str(ROOT / script))["own_rows"]
     A, b = map(np.concatenate, zip(own_rows(0, 10_001), own_rows(1, 10_001), strict=True))
