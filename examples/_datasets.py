@@ -13,6 +13,8 @@ Lines = list[tuple[int, str]]
 # Stricter than float(), which also takes "nan" and "1_000".
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _PAIR = re.compile(r"(\d+):(\S*)", re.ASCII)
+# A spreadsheet's #N/A, #DIV/0! or ### in the first column does not begin a comment.
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]|#*[,;\t])")
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _MARKS = {
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
@@ -51,7 +53,11 @@ def _lines(raw: bytes) -> Lines:
     if "\0" in text:
         raise ValueError("this is not UTF-8 text. Unpack it, or save it as UTF-8")
     numbered = enumerate(re.split(r"\r\n|\r|\n", text), 1)
-    lines = [(i, line) for i, line in numbered if line.strip(",; \t\x1a")[:1] not in ("", "#")]
+    lines = [
+        (i, line)
+        for i, line in numbered
+        if line.strip(",; \t\x1a") and not _COMMENT.match(line.lstrip())
+    ]
     if not lines:
         raise ValueError("the file holds no data")
     return lines
@@ -62,7 +68,9 @@ def _number(text: str, place: str) -> float:
         return value
     remedy = "Encode text as numbers, and drop rows with missing values"
     if re.search(r"\d[,.' ]\d", text):
-        remedy = "Write numbers with a decimal point and no other separator or unit"
+        remedy = (
+            "Write numbers with a plain minus sign, a decimal point and no other separator or unit"
+        )
     raise ValueError(f"{place}: {text[:40]!r} is not a finite number. {remedy}")
 
 
