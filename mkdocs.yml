@@ -6,6 +6,8 @@ theme:
   font: false
   features: [content.code.copy, navigation.sections]
 
+extra_css: [style.css]
+
 nav:
   - index.md
   - guarantee.md
@@ -27,6 +29,9 @@ validation:
 
 markdown_extensions:
   - tables
+  # So that the stars in x* and r* do not start italics.
+  - pymdownx.betterem:
+      smart_enable: all
   - pymdownx.highlight
   - pymdownx.superfences
   - pymdownx.snippets:
@@ -42,6 +47,7 @@ plugins:
           paths: [.]
           options:
             filters: ["!^_", "!^tree_"]
+            heading_level: 3
             inherited_members: true
             members_order: source
             separate_signature: true
