@@ -8,6 +8,7 @@ import pytest
 import scipy.linalg
 import scipy.sparse
 import scipy.stats
+from blocks import check_block, each_instruction_set
 from jax.experimental.sparse import BCOO
 from quick import quick_jit
 from support import FALSE_ALARM, KEY, assert_close, mean_is, normal, rate_is_at_most
@@ -161,6 +162,24 @@ def test_less_and_leverage_sampling_use_the_estimated_scores():
 def test_zero_matrix_is_sampled_uniformly():
     for S in sampled_by_leverage(np.zeros((N, D)))[:2]:
         assert_close(jnp.abs(S.values), np.full(S.values.shape, np.sqrt(N / S.values.size)))
+
+
+@each_instruction_set
+def test_native_kernel_in_place_and_sorted(path):
+    def check(m, n, nonzeros, *block):
+        dense = definitions.sparsified(KEY, m, np.ones(n), nonzeros)
+        check_block(lambda key: js.less_uniform(key, m, n, nonzeros=nonzeros), dense, *block)
+
+    with js.use_kernels(path):
+        check(70, 3000, 5, 131, np.float32, 11, 2900)
+        # So many entries are sorted in two passes.
+        check(601, 2500, 900, 37, np.complex128, 11, 2400)
+
+
+def test_guided_search_finds_rows_among_long_runs_of_zeros():
+    weights = np.float32(normal(5000) ** 8 * (np.arange(5000) % 1000 < 300))
+    S = js.sparsified(KEY, 64, len(weights), probabilities=weights, nonzeros=500)
+    assert_close(S.todense(), definitions.sparsified(KEY, 64, np.float64(weights), 500))
 
 
 def test_sparse_operand_in_several_passes_and_its_gradient():

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
+from blocks import check_block
 from quick import quick_jit
 from support import KEY, assert_close, normal
 
@@ -36,7 +37,7 @@ def products():
 @pytest.mark.parametrize("index", range(4))
 def test_product_acts_as_its_dense_form(index):
     product, dense = products()[index]
-    assert product.shape == dense.shape and product.dtype == dense.dtype and product.sizes == SIZES
+    assert product.shape == dense.shape and product.dtype == dense.dtype
     X, Y = normal((dense.shape[-1], 2)), normal((2, len(dense)))
 
     def every_use(A):
@@ -62,15 +63,18 @@ def test_three_factors_lazy_and_unstructured(family, factor):
         assert_close(actual, wanted)
 
 
-def test_unstructured_operand_in_ragged_slabs():
-    S, dense = (
-        js.tensor_srht(KEY, 7, (90, 70)),
-        definitions.tensor(definitions.srht, KEY, 7, (90, 70)),
-    )
-    A, Y = normal((6300, 2)), normal((7, 2))
-    forward, backward = quick_jit(lambda S: (S @ A, S.T @ Y))(S)
-    assert_close(forward, dense @ A)
-    assert_close(backward, dense.T @ Y)
+@each_family
+@pytest.mark.parametrize(
+    ("sizes", "k", "start", "stop"),
+    [
+        ((90, 70), 300, 1000, 6100),  # Padded, in several blocks.
+        ((5, 16, 8), 3, 130, 601),  # Nothing to pad.
+        ((3, 2100, 70), 1, 146_900, 147_200),  # Too small a share for either shortcut, in ragged slabs.
+    ],
+)
+def test_block_of_an_unstructured_operand(family, factor, sizes, k, start, stop):
+    dense = definitions.tensor(factor, KEY, 7, sizes)
+    check_block(lambda key: family(key, 7, sizes), dense, k, np.complex128, start, stop)
 
 
 @each_family

@@ -107,10 +107,17 @@ def sign_of(bits: Array, dtype: DTypeLike) -> Array:
     return 1 - 2 * (bits & 1).astype(dtype)
 
 
+def unpack_bits(bits: Array) -> Array:
+    """The 64 bits in each pair of words: shape (..., count, 2) becomes (..., 64 * count)."""
+    shifts = jax.lax.broadcasted_iota(jnp.uint32, (*bits.shape[:-1], 32), bits.ndim - 1)
+    # Word by word: XLA would otherwise pair the words anew for each bit, at twice the cost.
+    halves = [(bits[..., word, None] >> shifts & 1).astype(jnp.uint8) for word in (0, 1)]
+    return jnp.concatenate(halves, axis=-1).reshape(*bits.shape[:-2], -1)
+
+
 def unpack_signs(bits: Array, dtype: DTypeLike) -> Array:
-    """The 64 signs in each pair of words: shape (..., count, 2) becomes (..., 64 * count)."""
-    shifts = jax.lax.broadcasted_iota(jnp.uint32, (*bits.shape, 32), bits.ndim)
-    return sign_of(bits[..., None] >> shifts, dtype).reshape(*bits.shape[:-2], -1)
+    """`unpack_bits` as signs."""
+    return sign_of(unpack_bits(bits), dtype)
 
 
 def packed_signs(seed: Array, count: int) -> Array:

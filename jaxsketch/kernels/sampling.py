@@ -4,12 +4,18 @@ A cumulative sum in float32 stops growing after about 2²⁴ terms, and a float3
 takes no more values than that. Here both have 62 bits, with 64-bit mode on or off.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch._linalg import binary_scale, largest
 from jaxsketch.kernels import counter
+from jaxsketch.kernels.sharding import vary_alike
+
+# Tuning only: an entry of the guide costs a full search, and shortens those of this many draws.
+_DRAWS_PER_GUIDE = 16
 
 
 def uniform_below(words: Array, limit: Array) -> tuple[Array, Array]:
@@ -33,7 +39,7 @@ def normalize(weights: Array) -> Array:
     return weights / binary_scale(jnp.sum(weights))
 
 
-def cumulate(weights: Array) -> tuple[Array, Array]:
+def _cumulate(weights: Array) -> tuple[Array, Array]:
     """The low and high words of the running sums of ⌊2⁶² weights⌋, for normalised weights."""
     # Rounded to float32, so that the same weights draw the same indices with 64-bit mode on or off.
     scaled = weights.astype(jnp.float32) * 2.0**30
@@ -44,16 +50,46 @@ def cumulate(weights: Array) -> tuple[Array, Array]:
     return low, jnp.cumsum(whole.astype(jnp.uint32) + carries, dtype=jnp.uint32)
 
 
-def weighted_indices(words: Array, sums: tuple[Array, Array]) -> Array:
+class Table(NamedTuple):
+    """Running sums, and for each range of equal leading bits the first index that it can draw."""
+
+    lows: Array
+    highs: Array
+    guide: Array
+
+
+def tabulate(weights: Array, draws: int) -> Table:
+    """The table for normalised weights, with as long a guide as so many draws repay."""
+    (lows, highs), n = _cumulate(weights), len(weights)
+    bits = min(n, draws // _DRAWS_PER_GUIDE, 2**24).bit_length()
+    # The sums stay below about 2⁶³, so the last range is nearly empty.
+    edges = jnp.arange(2**bits + 1, dtype=jnp.uint32) << (31 - bits)
+    firsts = _search(lows, highs, 0 * edges, edges, jnp.zeros_like(edges, jnp.int32), n - 1)
+    return Table(lows, highs, jnp.append(firsts, jnp.int32(n - 1)))
+
+
+def weighted_indices(words: Array, table: Table) -> Array:
     """For each pair of random words, the first index whose running sum exceeds a uniform draw."""
-    (lows, highs), n = sums, len(sums[0])
+    lows, highs, guide = table
     low, high = uniform_below(words, jnp.stack([lows[-1], highs[-1]]))
+    ranges = len(guide) - 2
+    first = guide[jnp.minimum(high >> (32 - ranges.bit_length()), ranges)]
+    return _search(lows, highs, low, high, first, jnp.max(jnp.diff(guide)))
 
-    def narrow(index: Array, step: Array) -> tuple[Array, None]:
-        probe = jnp.minimum(index + (step - 1), n - 1)
+
+def _search(
+    lows: Array, highs: Array, low: Array, high: Array, first: Array, span: Array | int
+) -> Array:
+    """Bisects for the first sum above each number, which is at most `span` places after `first`."""
+    last = len(lows) - 1
+
+    def narrow(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        index, step = carry
+        probe = index + jnp.minimum(step - 1, last - index)
         passed = (highs[probe] < high) | (highs[probe] == high) & (lows[probe] <= low)
-        return jnp.where(passed, probe + 1, index), None
+        return jnp.where(passed, jnp.minimum(probe + 1, last), index), step >> 1
 
-    steps = 1 << jnp.arange((n - 1).bit_length(), dtype=jnp.int32)
-    index, _ = jax.lax.scan(narrow, jnp.zeros_like(low, jnp.int32), steps, reverse=True)
-    return jnp.minimum(index, n - 1)
+    step = jnp.int32(1) << (31 - jax.lax.clz(jnp.maximum(jnp.int32(span), 1)))
+    return jax.lax.while_loop(
+        lambda carry: carry[1] > 0, narrow, (vary_alike(first, low, highs), step)
+    )[0]

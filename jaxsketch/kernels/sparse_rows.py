@@ -9,6 +9,7 @@ from jax.experimental.sparse import BCOO
 
 from jaxsketch._linalg import times
 from jaxsketch.kernels.columns import ColumnKernel
+from jaxsketch.kernels.primitive import Handler
 
 # Tuning only: how many entries of a sparse operand may be made dense at once, however small it is.
 _DENSE_ENTRIES = 2**20
@@ -23,10 +24,14 @@ def _local(indices: Array, start: Array, n: int) -> Array:
 class SparseRowsKernel(ColumnKernel):
     """Its state is `indices` and `values`, both of shape (nonzeros, m). Repeated entries add up.
 
-    It takes one entry of every row at a time, so no temporary is larger than the result.
+    It takes one entry of every row at a time, so no temporary is larger than the result. The
+    native twin is in native/sparse_rows.cc.
     """
 
     m: int
+
+    def handler(self) -> Handler:
+        return "jaxsketch_sparse_rows", {}
 
     def forward(self, x: Array, scale: Array | None, start: Array, *state: Array) -> Array:
         def add(total: Array, entries: tuple[Array, ...]) -> tuple[Array, None]:

@@ -109,12 +109,17 @@ class TensorKernel(ColumnKernel):
         modes, offset = self._cover((n, y.shape[1]), y.dtype.itemsize, start, state)
         return shift_rows(_expand(modes, y).reshape(-1, y.shape[1]), offset, n)
 
+    def states(self, state: tuple[Array, ...]) -> list[tuple[Array, ...]]:
+        """The state of each factor."""
+        count = len(state) // len(self.factors)
+        return [state[first : first + count] for first in range(0, len(state), count)]
+
     def _cover(
         self, shape: tuple[int, ...], itemsize: int, start: Array, state: tuple[Array, ...]
     ) -> tuple[list[_Mode], Array]:
         """Whole slices along the first axis that cover a block of rows, and its offset in them."""
         n, k = shape
-        stride, count = math.prod(self.sizes[1:]), len(state) // len(self.factors)
+        stride = math.prod(self.sizes[1:])
         slices = min((n + stride - 2) // stride + 1, self.sizes[0])
         remedy = "Pass it as a js.Kronecker or js.KhatriRao, or put the largest factor first."
         require_memory("An unstructured operand", slices * stride * k * itemsize, remedy)
@@ -123,9 +128,7 @@ class TensorKernel(ColumnKernel):
         first = jnp.uint32(0)
         if slices < self.sizes[0]:
             first = jnp.minimum(counter.divide(start, stride), self.sizes[0] - slices)
-        modes = [
-            _Mode(kernel, state[i * count : (i + 1) * count], size, counter.words(0))
-            for i, (kernel, size) in enumerate(zip(self.factors, self.sizes, strict=True))
-        ]
+        parts = zip(self.factors, self.states(state), self.sizes, strict=True)
+        modes = [_Mode(*part, counter.words(0)) for part in parts]
         modes[0] = modes[0]._replace(size=slices, start=counter.add(counter.words(0), first))
         return modes, start[0] - first * stride

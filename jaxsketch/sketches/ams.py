@@ -5,10 +5,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import DTypeLike
 
 from jaxsketch.kernels import counter
-from jaxsketch.kernels.dense import DenseKernel
+from jaxsketch.kernels.signs import SignKernel
 from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.columnwise import ColumnwiseSketch
 from jaxsketch.sketches.family import family_arguments
@@ -34,21 +33,21 @@ def _field_product(a: Array, b: Array) -> Array:
     return jnp.stack(jax.lax.fori_loop(0, 64, step, (zero, zero, *b.T))[:2], axis=1)
 
 
-class _AMSKernel(DenseKernel):
-    def entries(self, columns: Array, dtype: DTypeLike, *state: Array) -> Array:
+class _AMSKernel(SignKernel):
+    def negative(self, columns: Array, *state: Array) -> Array:
         a, b, c = counter.random_words(state[0][:, None], counter.counters(self.m)[None]).mT
         cubes = _field_product(_field_product(columns, columns), columns)
         bits = c[0][None] & 1
         for word in (0, 1):
             bits = bits ^ a[word][None] & columns[:, word, None]
             bits = bits ^ b[word][None] & cubes[:, word, None]
-        return counter.sign_of(jax.lax.population_count(bits), dtype)
+        return jax.lax.population_count(bits) & 1
 
 
 class AMS(ColumnwiseSketch):
     """What `ams` returns."""
 
-    def _kernel(self) -> DenseKernel:
+    def _kernel(self) -> SignKernel:
         return _AMSKernel(self.shape[0])
 
     def _rules(self) -> RowRules:

@@ -26,6 +26,8 @@ from jaxsketch.sketches.srht import PlainHadamardRules
 
 
 class _FJLTKernel(TransformKernel):
+    target = "jaxsketch_fjlt"
+
     def transform_entries(self, positions: Array, dtype: DTypeLike, *state: Array) -> Array:
         entries = state[0][:, None]
         parities = jax.lax.population_count(entries >> 1 & positions[None]) ^ entries

@@ -3,27 +3,26 @@
 from typing import Any
 
 from jax import Array
-from jax.typing import DTypeLike
 
 from jaxsketch.kernels import counter
-from jaxsketch.kernels.dense import DenseKernel
+from jaxsketch.kernels.signs import SignKernel
 from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.columnwise import ColumnwiseSketch
 from jaxsketch.sketches.family import family_arguments
 from jaxsketch.sketches.rules import CalibratedRules, RowRules
 
 
-class _RademacherKernel(DenseKernel):
-    def entries(self, columns: Array, dtype: DTypeLike, *state: Array) -> Array:
+class _RademacherKernel(SignKernel):
+    def negative(self, columns: Array, *state: Array) -> Array:
         seeds = counter.random_words(state[0][0], columns)[:, None]
-        bits = counter.random_words(seeds, counter.counters(-(-self.m // 64))[None])
-        return counter.unpack_signs(bits, dtype)[:, : self.m]
+        words = counter.random_words(seeds, counter.counters(-(-self.m // 64))[None])
+        return counter.unpack_bits(words)[:, : self.m]
 
 
 class Rademacher(ColumnwiseSketch):
     """What `rademacher` returns."""
 
-    def _kernel(self) -> DenseKernel:
+    def _kernel(self) -> SignKernel:
         return _RademacherKernel(self.shape[0])
 
     def _rules(self) -> RowRules:

@@ -88,7 +88,7 @@ def draw_rows(
         weights = jax.lax.stop_gradient(weights).astype(working_dtype(weights.dtype))
         valid = jnp.all(jnp.isfinite(weights) & (weights >= 0)) & jnp.any(weights > 0)
         weights = sampling.normalize(weights)
-        sums = sampling.cumulate(weights)
+        table = sampling.tabulate(weights, m * nonzeros)
         total = jnp.where(valid, jnp.sum(weights.astype(dtype)), jnp.nan)
 
     def draw_entry(t: Array) -> tuple[Array, Array]:
@@ -96,7 +96,7 @@ def draw_rows(
         signs = counter.sign_of(words[:, 0], dtype) if signed else jnp.ones(m, dtype)
         if weights is None:
             return sampling.uniform_indices(words, n), signs * math.sqrt(n / (m * nonzeros))
-        indices = sampling.weighted_indices(words, sums)
+        indices = sampling.weighted_indices(words, table)
         return indices, signs * jnp.sqrt(
             total / float(m * nonzeros) / weights[indices].astype(dtype)
         )

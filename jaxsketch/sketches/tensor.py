@@ -12,13 +12,14 @@ from jax import Array
 from jaxsketch._checks import MAX_ROWS, static_int
 from jaxsketch._operands import Product
 from jaxsketch.kernels import counter
+from jaxsketch.kernels.short_tensor import CirculantTensorKernel, HadamardTensorKernel
 from jaxsketch.kernels.tensor import TensorKernel
 from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.columnwise import KernelSketch
 from jaxsketch.sketches.family import family_arguments
 from jaxsketch.sketches.rules import CalibratedRules, RowRules
 from jaxsketch.sketches.srct import srct
-from jaxsketch.sketches.srht import srht
+from jaxsketch.sketches.srht import SRHT, srht
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,7 +69,8 @@ class TensorSketch(KernelSketch):
         )
 
     def _kernel(self) -> TensorKernel:
-        return TensorKernel(self.shape[0], tuple(S._kernel() for S in self.factors), self.sizes)
+        kind = HadamardTensorKernel if isinstance(self.factors[0], SRHT) else CirculantTensorKernel
+        return kind(self.shape[0], tuple(S._kernel() for S in self.factors), self.sizes)
 
     def _rules(self) -> RowRules:
         factor = self.factors[0]._rules()

@@ -1,7 +1,8 @@
 // In-place complex FFTs of a power-of-two length, on one independent column in each vector lane.
 //
 // The forward transform leaves its output in bit-reversed order, and its adjoint starts from that
-// order, so nothing is ever permuted.
+// order, so nothing is ever permuted. Without their twiddle factors the same passes make the
+// Walsh-Hadamard transform, of twice as many real numbers and in natural order.
 #pragma once
 
 #include <cmath>
@@ -60,11 +61,12 @@ struct Team {
   }
 };
 
-template <typename T>
+template <typename T, bool Walsh>
 class Fft {
  public:
   Fft(int64_t length, const Team& team)
-      : length_(length), twiddles_(scratch_.get<Point<T>>(length)) {
+      : length_(length), twiddles_(scratch_.get<Point<T>>(Walsh ? 0 : length)) {
+    if (Walsh) return;
     team.split(length / 4, [&](int64_t begin, int64_t end) {
       for (int64_t j = begin; j < end; ++j) {
         const Point<double> w = unit_root(j, length), powers[3] = {w, w * w, w * w * w};
@@ -144,12 +146,23 @@ class Fft {
         }
       }
     }
+    for (Point<V>* p = x; Walsh && p < x + count; ++p) *p = {p->re + p->im, p->re - p->im};
   }
 
   // Two steps of decimation in frequency, or their adjoint.
   template <bool Adjoint, typename V>
   JS_INLINE void butterflies(Point<V>* x, int64_t size, int64_t begin, int64_t end) const {
     const int64_t q = size / 4;
+    if constexpr (Walsh) {
+      for (Point<V>* p = x + begin; p < x + end; ++p) {
+        const Point<V> a = p[0], b = p[q], c = p[2 * q], d = p[3 * q];
+        p[0] = (a + b) + (c + d);
+        p[q] = (a - b) + (c - d);
+        p[2 * q] = (a + b) - (c + d);
+        p[3 * q] = (a - b) - (c - d);
+      }
+      return;
+    }
     const Point<T>* w = level(size) + 3 * begin;
     for (Point<V>* p = x + begin; p < x + end; ++p, w += 3) {
       const Point<T> w1 = w[0], w2 = w[1], w3 = w[2];

@@ -1,4 +1,5 @@
-// The Fourier and circulant sketches and their transposes: twins of srft.py and srct.py.
+// The sketches that transform whole columns, and their transposes: twins of srft.py, srct.py and
+// fjlt.py.
 //
 // A tile is one vector of columns wide and N rows long. Read as N/2 complex points, with the even
 // rows real and the odd ones imaginary, it takes an FFT of half the length. Pairing columns instead
@@ -15,6 +16,8 @@ constexpr int64_t kOwnTileBytes = 2 << 20;
 // Rows of a tile are far apart in the operand, so the processor does not prefetch them.
 constexpr int64_t kRowsAhead = 16;
 
+enum class Kind { kHartley, kCirculant, kWalsh };
+
 // One member of the batch. `tall` is n x width, and `flat` is m x width.
 template <typename T>
 struct Problem {
@@ -25,6 +28,7 @@ struct Problem {
   const uint32_t* generator;
   const uint32_t* rows;
   int64_t start, n, m, width, length;
+  int64_t terms;  // Rows of the tile in each row of `flat`.
 };
 
 template <typename T>
@@ -89,16 +93,16 @@ struct Tile {
     });
   }
 
-  // Row i of `flat` is a weighted sum of Terms rows of the tile. The transpose adds to those.
-  template <bool Transposed, int Terms>
+  // Row i of `flat` is a weighted sum of some rows of the tile. The transpose adds to those.
+  template <bool Transposed>
   void exchange_flat(const int32_t* places, const T* weights) const {
     with_isa<T>(isa, [&](auto simd) JS_LAMBDA {
       using S = decltype(simd);
       auto* x = static_cast<typename S::Vec*>(data);
       if (Transposed) std::memset(x, 0, p.length * sizeof(*x));
-      for (int64_t i = 0; i < p.m; ++i, places += Terms, weights += Terms) {
+      for (int64_t i = 0; i < p.m; ++i, places += p.terms, weights += p.terms) {
         auto y = Transposed ? load<S>(p.flat, i) : typename S::Vec{};
-        JS_UNROLL for (int t = 0; t < Terms; ++t) {
+        for (int64_t t = 0; t < p.terms; ++t) {
           if constexpr (Transposed) {
             x[places[t]] += y * weights[t];
           } else {
@@ -146,11 +150,24 @@ void prepare_hartley(const Problem<T>& p, int32_t* places, T* weights) {
   }
 }
 
+// `rows` holds, for each term in turn, a row of the transform shifted left to make room for a sign.
+template <typename T>
+void prepare_walsh(const Problem<T>& p, int32_t* places, T* weights) {
+  const T size = T(1 / std::sqrt(static_cast<double>(p.m * p.terms)));
+  for (int64_t i = 0; i < p.m; ++i) {
+    for (int64_t t = 0; t < p.terms; ++t) {
+      const uint32_t entry = p.rows[t * p.m + i];
+      *places++ = entry >> 1 & (p.length - 1);
+      *weights++ = entry & 1 ? -size : size;
+    }
+  }
+}
+
 // Convolution with h acts on the spectra E and O of the even and the odd rows as
 // E' = Eh E + w Oh O and O' = Oh E + Eh O, where w delays by one point.
 template <bool Transposed, typename T>
-void prepare_circulant(const Problem<T>& p, const Fft<T>& fft, const Team& team, void* tile,
-                       Point<T>* response) {
+void prepare_circulant(const Problem<T>& p, const Fft<T, false>& fft, const Team& team,
+                       void* tile, Point<T>* response) {
   using Vec = typename Simd<T, 16>::Vec;
   const int64_t half = p.length / 2;
   for (int64_t t = 0; t < p.length; ++t) {
@@ -173,39 +190,42 @@ void prepare_circulant(const Problem<T>& p, const Fft<T>& fft, const Team& team,
   });
 }
 
-template <bool Circulant, bool Transposed, typename T>
-void apply(const Tile<T>& tile, const Fft<T>& fft, const Team& team, bool prepare,
-           Workspace& space) {
-  constexpr int kTerms = Circulant ? 1 : 4;
+template <Kind K, bool Transposed, typename T>
+void apply(const Tile<T>& tile, const Fft<T, K == Kind::kWalsh>& fft, const Team& team,
+           bool prepare, Workspace& space) {
+  constexpr bool kCirculant = K == Kind::kCirculant;
   const Problem<T>& p = tile.p;
-  int32_t* places = space.places.get<int32_t>(kTerms * p.m);
-  T* weights = space.weights.get<T>(kTerms * p.m);
-  Point<T>* response = space.response.get<Point<T>>(Circulant ? p.length : 0);
-  if (prepare && Circulant) {
-    prepare_circulant<Transposed>(p, fft, team, tile.data, response);
-    for (int64_t i = 0; i < p.m; ++i) places[i] = p.rows[i] & (p.length - 1);
-    std::fill_n(weights, p.m, T(1 / std::sqrt(static_cast<double>(p.m))));
-  } else if (prepare) {
-    prepare_hartley(p, places, weights);
+  int32_t* places = space.places.get<int32_t>(p.terms * p.m);
+  T* weights = space.weights.get<T>(p.terms * p.m);
+  Point<T>* response = space.response.get<Point<T>>(kCirculant ? p.length : 0);
+  if (prepare && K == Kind::kHartley) prepare_hartley(p, places, weights);
+  if (prepare && K == Kind::kWalsh) prepare_walsh(p, places, weights);
+  if constexpr (kCirculant) {
+    if (prepare) {
+      prepare_circulant<Transposed>(p, fft, team, tile.data, response);
+      for (int64_t i = 0; i < p.m; ++i) places[i] = p.rows[i] & (p.length - 1);
+      std::fill_n(weights, p.m, T(1 / std::sqrt(static_cast<double>(p.m))));
+    }
   }
 
-  auto tall = [&](int64_t begin, int64_t end) { tile.template exchange_tall<Transposed>(begin, end); };
-  auto filter = [&](int64_t begin, int64_t end) { tile.filter(response, begin, end); };
-  Transposed ? tile.template exchange_flat<true, kTerms>(places, weights) : team.split(p.length, tall);
-  if (Circulant || !Transposed) fft.template run<false>(tile.data, tile.isa, team);
-  if (Circulant) team.split(p.length / 2, filter);
-  if (Circulant || Transposed) fft.template run<true>(tile.data, tile.isa, team);
-  Transposed ? team.split(p.length, tall) : tile.template exchange_flat<false, kTerms>(places, weights);
+  auto tall = [&](int64_t from, int64_t to) { tile.template exchange_tall<Transposed>(from, to); };
+  auto flat = [&] { tile.template exchange_flat<Transposed>(places, weights); };
+  auto filter = [&](int64_t from, int64_t to) { tile.filter(response, from, to); };
+  Transposed ? flat() : team.split(p.length, tall);
+  if (kCirculant || !Transposed) fft.template run<false>(tile.data, tile.isa, team);
+  if (kCirculant) team.split(p.length / 2, filter);
+  if (kCirculant || Transposed) fft.template run<true>(tile.data, tile.isa, team);
+  Transposed ? team.split(p.length, tall) : flat();
 }
 
 // y = S[:, start:start + n] diag(scale) x, or for the transpose x = S[:, start:start + n]^T y.
-template <bool Circulant, bool Transposed>
+template <Kind K, bool Transposed>
 ffi::Error fourier(ffi::ThreadPool pool, int64_t widest, int64_t batch_rank, int64_t length,
                    ffi::AnyBuffer operand, ffi::AnyBuffer scale, ffi::AnyBuffer start,
                    ffi::AnyBuffer signs, ffi::RemainingArgs state,
                    ffi::Result<ffi::AnyBuffer> result) {
   const ffi::AnyBuffer generator = *state.get<ffi::AnyBuffer>(0);
-  const ffi::AnyBuffer rows = *state.get<ffi::AnyBuffer>(Circulant ? 1 : 0);
+  const ffi::AnyBuffer rows = *state.get<ffi::AnyBuffer>(K == Kind::kCirculant ? 1 : 0);
   return with_real_type(operand.element_type(), Isa(widest), [&](auto zero, int parts) {
     using T = decltype(zero);
     const ffi::AnyBuffer& tall = Transposed ? *result : operand;
@@ -219,7 +239,8 @@ ffi::Error fourier(ffi::ThreadPool pool, int64_t widest, int64_t batch_rank, int
     const int64_t threads = thread_count(pool, tasks * tile_bytes);
     const bool shared = tile_bytes > kOwnTileBytes;
     const Team team = {pool, shared ? threads : 1};
-    const Fft<T> fft(length / 2, team);
+    const Fft<T, K == Kind::kWalsh> fft(length / 2, team);
+    const int64_t terms = K == Kind::kWalsh ? batch.dim(rows, 0) : K == Kind::kHartley ? 4 : 1;
     prefer_huge_pages(result->untyped_data(), result->size_bytes());
 
     parallel_for<Workspace>(pool, shared ? 1 : threads, tasks, [&](int64_t task, Workspace& space) {
@@ -237,11 +258,12 @@ ffi::Error fourier(ffi::ThreadPool pool, int64_t widest, int64_t batch_rank, int
                             std::min(n, signed_rows - first),
                             batch.dim(flat, 0),
                             width,
-                            length};
+                            length,
+                            terms};
       const Tile<T> tile = {p, space.tile.get<T>(length * lanes), column,
                             std::min(lanes, width - column), Isa(isa)};
       const bool prepare = std::exchange(space.prepared_member, member) != member;
-      apply<Circulant, Transposed>(tile, fft, team, prepare, space);
+      apply<K, Transposed>(tile, fft, team, prepare, space);
       // Rows past the sketch's last column are the padding of a shard.
       for (int64_t row = p.n; Transposed && row < n; ++row) {
         std::fill_n(p.tall + row * width + column, tile.count, T(0));
@@ -263,9 +285,11 @@ auto bind_fourier() {
 
 }  // namespace
 
-JS_HANDLER(jaxsketch_hartley, (fourier<false, false>), bind_fourier());
-JS_HANDLER(jaxsketch_hartley_transposed, (fourier<false, true>), bind_fourier());
-JS_HANDLER(jaxsketch_circulant, (fourier<true, false>), bind_fourier());
-JS_HANDLER(jaxsketch_circulant_transposed, (fourier<true, true>), bind_fourier());
+JS_HANDLER(jaxsketch_hartley, (fourier<Kind::kHartley, false>), bind_fourier());
+JS_HANDLER(jaxsketch_hartley_transposed, (fourier<Kind::kHartley, true>), bind_fourier());
+JS_HANDLER(jaxsketch_circulant, (fourier<Kind::kCirculant, false>), bind_fourier());
+JS_HANDLER(jaxsketch_circulant_transposed, (fourier<Kind::kCirculant, true>), bind_fourier());
+JS_HANDLER(jaxsketch_fjlt, (fourier<Kind::kWalsh, false>), bind_fourier());
+JS_HANDLER(jaxsketch_fjlt_transposed, (fourier<Kind::kWalsh, true>), bind_fourier());
 
 }  // namespace jaxsketch
