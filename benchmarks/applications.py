@@ -177,7 +177,7 @@ def kronecker() -> str:
 import time, jax, numpy as np, jaxsketch as js
 rng = np.random.default_rng(0)
 A = js.Kronecker(*(rng.normal(size=(n, 8)) for n in (50_000, 60_000)))
-b = js.Kronecker(*(rng.normal(size=n) for n in A.sizes))
+b = js.Kronecker(*(rng.normal(size=n) for n in (50_000, 60_000)))
 for _ in range(2):
     begin = time.perf_counter()
     fit = jax.block_until_ready(js.sketched_lstsq(jax.random.key(0), A, b))

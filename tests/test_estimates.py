@@ -173,6 +173,11 @@ def test_thresholding_gains_the_root_of_k_over_d():
     assert mean_is(np.sum(errors**2, axis=1) / np.sum((x - exact) ** 2, axis=1), k / d)
 
 
+def test_thresholding_keeps_the_reason_for_a_failure():
+    fit = js.sketched_lstsq(KEY, np.eye(3), np.ones(3), weights=-np.ones(3))
+    assert js.top_k(fit, 1).status == js.Status.NEGATIVE_WEIGHT
+
+
 def check_certain_labels(train, labels, test, m, keys):
     """The share of labels that are certain, after checking them against scikit-learn's model."""
     classes = labels.max() + 1

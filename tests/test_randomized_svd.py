@@ -102,6 +102,14 @@ def test_non_finite_input_is_reported(value):
     assert not result.ok and result.status == js.Status.NON_FINITE.value
 
 
+def test_sums_over_a_million_float32_rows_do_not_stall():
+    n = 2**20
+    A = np.float32(np.c_[np.full(n, 1.1), np.arange(n) % 3 == 0])
+    U, s, _ = js.randomized_svd(KEY, A, 2)
+    np.testing.assert_allclose(s, np.linalg.svd(np.float64(A), compute_uv=False), rtol=2e-5)
+    np.testing.assert_allclose(np.float64(U).T @ np.float64(U), np.eye(2), atol=2e-5)
+
+
 def test_sparse_wide_integer_input_equals_dense():
     rng = np.random.default_rng(0)
     entries = rng.integers(1, 9, 900), (rng.integers(D, size=900), rng.integers(N, size=900))
@@ -159,7 +167,7 @@ def test_prediction_solves_its_equation():
     ("call", "message"),
     [
         (lambda: js.randomized_svd(KEY, np.ones((9, 4)), 5), "at most 4"),
-        (lambda: js.randomized_svd(KEY, np.ones((0, 4)), 1), "at most 0"),
+        (lambda: js.randomized_svd(KEY, np.ones((0, 4)), 1), "at least one row"),
         (lambda: js.randomized_svd(KEY, np.ones((9, 4)), 2.0), "int"),
         (lambda: js.randomized_svd(KEY, np.ones((9, 4)), 2, oversample=-1), "oversample"),
         (lambda: js.randomized_svd(np.ones((9, 4)), KEY, 2), "first argument"),

@@ -184,6 +184,18 @@ def test_embedding_rule_of_sparse_rows(family):
     assert keeps(distortion(sketched_grams(by_leverage(family), m, W, d, 400)) > 0.5)
 
 
+def test_rule_of_a_family_with_bound_probabilities():
+    bound = functools.partial(js.sparsified, probabilities=np.ones(50))
+    rows = [js.embedding_rows(5, 0.5, sketch=f, coherence=2) for f in (bound, js.less_uniform)]
+    assert rows[0] == rows[1]
+
+
+def test_the_default_rule_for_a_product_is_that_of_its_solver():
+    A = js.Kronecker(np.ones((90, 2)), np.ones((90, 1)), np.ones((9, 1)))
+    fit = jax.eval_shape(lambda A: js.sketched_lstsq(KEY, A, np.ones(A.shape[0])), A)
+    assert js.linf_rows(2, 0.5, factors=3) == fit.m > js.linf_rows(2, 0.5)
+
+
 def test_uniform_sampling_needs_to_know_the_coherence():
     with pytest.raises(ValueError, match="coherence="):
         js.embedding_rows(8, 0.5, sketch=js.uniform_sampling)

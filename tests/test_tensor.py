@@ -69,7 +69,12 @@ def test_three_factors_lazy_and_unstructured(family, factor):
     [
         ((90, 70), 300, 1000, 6100),  # Padded, in several blocks.
         ((5, 16, 8), 3, 130, 601),  # Nothing to pad.
-        ((3, 2100, 70), 1, 146_900, 147_200),  # Too small a share for either shortcut, in ragged slabs.
+        (
+            (3, 2100, 70),
+            1,
+            146_900,
+            147_200,
+        ),  # Too small a share for a shortcut.
     ],
 )
 def test_block_of_an_unstructured_operand(family, factor, sizes, k, start, stop):

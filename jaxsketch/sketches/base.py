@@ -20,6 +20,7 @@ from jaxsketch._operands import (
     as_array,
     as_operand,
     as_row_values,
+    densify,
     scale_rows,
     working_dtype,
 )
@@ -46,7 +47,8 @@ class Sketch(_Record):
 
     A subclass is made a frozen dataclass and a pytree, with the static field `shape` first. To
     define a sketch of your own, declare its arrays as fields and write `matmat`. Mark other fields
-    with `dataclasses.field(metadata={"static": True})`.
+    with `dataclasses.field(metadata={"static": True})`. The classes and fields of the built-in
+    sketches are internal.
 
     Attributes:
         shape: `(m, n)`.
@@ -184,7 +186,7 @@ class Sketch(_Record):
 
     def _apply_product(self, x: Product, scale: Array | None, start: Array | None) -> Array:
         def tile(first: Array, width: int) -> Array:
-            return x.columns(
+            return x._columns(
                 jnp.minimum(first + jnp.arange(width, dtype=jnp.int32), x.shape[1] - 1)
             )
 
@@ -211,8 +213,13 @@ def apply_operand(S: Sketch, x: Operand, scale: Array | None, start: Array | Non
     if isinstance(x, BCOO):
         return S._apply_sparse(x, scale, start)
     if isinstance(x, Product):
-        return S._apply_product(x.as_matrix(), scale, start)
+        return S._apply_product(x._as_matrix(), scale, start)
     return S._apply_dense(x, scale, start)
+
+
+def sketch_or_keep(S: Sketch | None, x: Operand, scale: Array | None = None) -> Array:
+    """`apply_operand`, where `None` stands for the identity."""
+    return scale_rows(densify("A", x), scale) if S is None else apply_operand(S, x, scale)
 
 
 @jax.jit

@@ -15,6 +15,7 @@ from jaxsketch._factorization import Factorization, column_scale, factorize
 from jaxsketch._linalg import abs2, adjoint, dot, times
 from jaxsketch._operands import Operand, as_matrix, densify, multiply, real_dtype, working_dtype
 from jaxsketch.kernels import counter
+from jaxsketch.kernels.long_sums import gram_matrix
 from jaxsketch.kernels.sharding import mesh_of, vary_alike, with_automatic_axes
 from jaxsketch.sketches.base import apply_operand
 from jaxsketch.sketches.gaussian import Gaussian
@@ -62,7 +63,7 @@ def _squared_row_norms(A: Operand, W: Array) -> Array:
 @jax.jit
 @with_automatic_axes
 def _exact(A: Operand) -> Array:
-    A = densify("A", A.astype(working_dtype(A.dtype)))
+    A = densify("A", A.astype(working_dtype(A.dtype)), "Use js.approximate_leverage_scores.")
     if A.size == 0:
         return jnp.zeros(len(A), real_dtype(A.dtype))
     factor, W = _whiten(A)
@@ -70,7 +71,7 @@ def _exact(A: Operand) -> Array:
     # removes them, and is where the derivative comes from.
     Q = dot(A, W)
     unused = jnp.arange(A.shape[1], dtype=jnp.int32) >= factor.rank
-    L = _lapack.cholesky(dot(adjoint(Q), Q) + jnp.diag(unused.astype(Q.dtype)))
+    L = _lapack.cholesky(gram_matrix(Q) + jnp.diag(unused.astype(Q.dtype)))
     inverse = _lapack.solve_triangular(L, jnp.eye(len(L), dtype=L.dtype), lower=True)
     scores = abs2(dot(Q, adjoint(inverse))).sum(axis=1)
     return scores - jax.lax.stop_gradient(jnp.maximum(scores - 1, 0))

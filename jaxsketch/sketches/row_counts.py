@@ -15,8 +15,15 @@ from jaxsketch.sketches.rules import RowRules
 _NOMINAL_ROWS = 2**24
 
 
+def _rows_for(sketch: Family | None) -> int:
+    """A height that the family accepts: a partial may have bound a value for each row."""
+    options = getattr(sketch, "keywords", {})
+    bound = (options.get(name) for name in ("probabilities", "scores"))
+    return next((len(values) for values in bound if values is not None), _NOMINAL_ROWS)
+
+
 def _rules(sketch: Family | None, d: int, factors: int) -> RowRules:
-    sizes = [_NOMINAL_ROWS] + [1] * (static_int("factors", factors) - 1)
+    sizes = [_rows_for(sketch)] + [1] * (static_int("factors", factors) - 1)
     shapes = [jax.ShapeDtypeStruct((n, d), jnp.float32) for n in sizes]
     data = KhatriRao.tree_unflatten(None, shapes) if factors > 1 else shapes[0]
     return rules_of(family_for(data, sketch), data, max(2 * d, 64))
@@ -44,7 +51,7 @@ def linf_rows(
         sketch: The family: by default `mixed_srht`, or `tensor_srht` for several factors. One
             without an ℓ∞ guarantee raises `ValueError`.
         targets: The number of right-hand sides that must all meet the bound.
-        factors: The number of factors, if A is a lazy product. A tensor family counts at least two.
+        factors: The number of factors of a lazy product. A tensor family counts at least two.
 
     Examples:
         >>> js.linf_rows(256, 0.5, sketch=js.gaussian), js.linf_rows(256, 0.5)
@@ -74,7 +81,7 @@ def embedding_rows(
             without a rule raises `ValueError`.
         coherence: For `uniform_sampling`, `less_uniform` and `sparsified`, which need it: the
             largest leverage[i] / (d · probability[i]). That is from 1 to n/d for uniform ones.
-        factors: The number of factors, if A is a lazy product. A tensor family counts at least two.
+        factors: The number of factors of a lazy product. A tensor family counts at least two.
 
     Examples:
         >>> js.embedding_rows(100, 0.5, sketch=js.gaussian)

@@ -59,18 +59,18 @@ class TensorSketch(KernelSketch):
     factors: tuple[KernelSketch, ...]
 
     @property
-    def sizes(self) -> tuple[int, ...]:
+    def _sizes(self) -> tuple[int, ...]:
         """The row counts of the factors of the products that it is meant for."""
         return tuple(factor.shape[1] for factor in self.factors)
 
     def __repr__(self) -> str:
         return (
-            f"TensorSketch(shape={self.shape}, family={self._rules().name!r}, sizes={self.sizes})"
+            f"TensorSketch(shape={self.shape}, family={self._rules().name!r}, sizes={self._sizes})"
         )
 
     def _kernel(self) -> TensorKernel:
         kind = HadamardTensorKernel if isinstance(self.factors[0], SRHT) else CirculantTensorKernel
-        return kind(self.shape[0], tuple(S._kernel() for S in self.factors), self.sizes)
+        return kind(self.shape[0], tuple(S._kernel() for S in self.factors), self._sizes)
 
     def _rules(self) -> RowRules:
         factor = self.factors[0]._rules()
@@ -79,15 +79,15 @@ class TensorSketch(KernelSketch):
         return TensorRules(f"tensor_{factor.name}", factor=factor, order=max(len(self.factors), 2))
 
     def _apply_product(self, x: Product, scale: Array | None, start: Array | None) -> Array:
-        if scale is not None or x.sizes != self.sizes:
+        if scale is not None or x._sizes != self._sizes:
             return super()._apply_product(x, scale, start)
         first, *others = (S.matmat(A) for S, A in zip(self.factors, x.factors, strict=True))
         return functools.reduce(x._join_rows, (self.shape[0] ** 0.5 * Y for Y in others), first)
 
 
-def _sizes(data: Any) -> tuple[int, ...] | None:
+def _factor_sizes(data: Any) -> tuple[int, ...] | None:
     if isinstance(data, Product):
-        return data.sizes
+        return data._sizes
     if not isinstance(data, tuple):
         return None
     if not data or any(getattr(size, "ndim", 0) for size in data):
@@ -99,7 +99,7 @@ def _sizes(data: Any) -> tuple[int, ...] | None:
 
 
 def _tensor_sketch(family: Callable[..., Any], key: Any, m: Any, data: Any) -> TensorSketch:
-    sizes = _sizes(data)
+    sizes = _factor_sizes(data)
     key, shape = family_arguments(key, m, data if sizes is None else 0, max_columns=MAX_ROWS)
     return _draw(key, family, shape[0], sizes or shape[1:])
 
@@ -115,8 +115,8 @@ def tensor_srht(key: Array, m: int, data: Any, /) -> Sketch:
     """TensorSRHT: S = P (H D₁ ⊗ H D₂ ⊗ …) / √m, with independent signs for each factor.
 
     A `Kronecker` or `KhatriRao` operand with matching factors is never formed: a product of vectors
-    costs O(Σ nᵢ log m + m). Any other operand with n₁ n₂ ⋯ rows works too, at
-    O(n log m + mn / max nᵢ) a column, and is not gathered if it is sharded by rows.
+    costs O(Σ nᵢ log m + m). Any other operand with n₁ n₂ ⋯ rows works too, at the cost of `srht`
+    with each nᵢ padded to a power of two, and is not gathered if it is sharded by rows.
 
     Products of random variables have heavy tails, so the ℓ∞ rule asks for about 13 times the rows
     of a Gaussian sketch with two factors, and about three times more with each further one.

@@ -115,7 +115,9 @@ def classify(fit: Solution, A: Any) -> Classification:
     A = A.astype(dtype)
     _require_real(A)
     scores = multiply(A, fit.x.astype(dtype))
-    bound = fit.prediction_bound(densify("A", A)).astype(dtype)
+    bound = fit.prediction_bound(densify("A", A, "Classify fewer examples at a time.")).astype(
+        dtype
+    )
     labels = jnp.argmax(scores, axis=-1)
     best = jax.nn.one_hot(labels, num_classes, dtype=bool)
     floor = jnp.sum(jnp.where(best, scores - bound, 0), axis=-1)

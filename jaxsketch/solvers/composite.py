@@ -255,8 +255,7 @@ def _whiten(X: Array, scale: Array) -> tuple[Array, Array, Factorization | None]
     if len(X) >= X.shape[1]:
         factor = factorize(X, X[:, :0], scale, None)[0]
         return factor.whitener, factor.rank, factor
-    # LAPACK's SVD may not return on NaN.
-    _, s, Vh = _lapack.svd(jnp.where(jnp.isfinite(X), X, 0), full_matrices=False)
+    _, s, Vh = _lapack.svd(X)
     kept = s > 10 * jnp.finfo(s.dtype).eps * s[0]
     return times(adjoint(Vh), jnp.where(kept, 1 / s, 0)), jnp.sum(kept, dtype=jnp.int32), None
 

@@ -12,8 +12,9 @@ from jax import Array
 from jaxsketch._checks import as_key, probability, static_int
 from jaxsketch._linalg import adjoint, dot, norm, times
 from jaxsketch._operands import Operand
+from jaxsketch.kernels.long_sums import gram_matrix
 from jaxsketch.kernels.sharding import with_automatic_axes
-from jaxsketch.sketches.base import Sketch
+from jaxsketch.sketches.base import Sketch, sketch_or_keep
 from jaxsketch.sketches.default import family_for
 from jaxsketch.sketches.family import Family, draw
 from jaxsketch.sketches.gaussian import Gaussian
@@ -21,7 +22,6 @@ from jaxsketch.solvers.estimate import (
     ROUNDING,
     Estimate,
     as_data,
-    sketch_or_keep,
     to_estimate,
     whiten,
 )
@@ -121,7 +121,7 @@ def _covariance(S: Sketch | None, A: Operand, delta: float) -> Estimate:
     low, high = (m, m) if S is None else _chi_squared_range(m, d, delta)
     rounding = (ROUNDING + math.sqrt(m)) * jnp.finfo(X.dtype).eps
     bound = _entrywise(X.T, low / m, high / m, rounding) + m * jnp.finfo(X.dtype).tiny
-    return to_estimate(dot(adjoint(X), X), bound, jnp.int32(Status.OK), _is_proved(S, A))
+    return to_estimate(gram_matrix(X), bound, jnp.int32(Status.OK), _is_proved(S, A))
 
 
 @functools.partial(jax.jit, static_argnums=2)

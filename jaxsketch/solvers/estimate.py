@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch._checks import describe
-from jaxsketch._linalg import adjoint, dot
-from jaxsketch._operands import Operand, as_matrix, densify, working_dtype
+from jaxsketch._linalg import dot
+from jaxsketch._operands import Operand, as_nonempty_matrix, working_dtype
 from jaxsketch._pytree import pytree, static
-from jaxsketch.sketches.base import Sketch, apply_operand
+from jaxsketch.kernels.long_sums import gram_matrix
 from jaxsketch.solvers.compression import lost_rank
 from jaxsketch.solvers.dense import fit_dense
 from jaxsketch.solvers.solution import Solution, Status, first_status
@@ -46,7 +46,8 @@ class Estimate:
 
 def to_estimate(value: Array, bound: Array, status: Array, guaranteed: bool) -> Estimate:
     """Wraps a result, and flags it if it is not finite."""
-    status = jnp.where(jnp.all(jnp.isfinite(value)), status, jnp.int32(Status.NON_FINITE))
+    explained = jnp.all(jnp.isfinite(value)) | (status == Status.NEGATIVE_WEIGHT.value)
+    status = jnp.where(explained, status, jnp.int32(Status.NON_FINITE))
     value = jnp.where(status == Status.NON_FINITE.value, jnp.nan, value)
     bound = jnp.where(status == Status.OK.value, jax.lax.stop_gradient(bound), jnp.inf)
     return Estimate(value, jnp.broadcast_to(bound, value.shape), status, guaranteed)
@@ -65,15 +66,8 @@ def as_solution(name: str, value: Any) -> Solution:
 
 def as_data(A: Any) -> Operand:
     """A matrix that is not empty, in float32 or wider."""
-    A = as_matrix("A", A)
-    if 0 in A.shape:
-        raise ValueError(f"A must have at least one row and one column, got shape {A.shape}.")
+    A = as_nonempty_matrix("A", A)
     return A.astype(working_dtype(A.dtype))
-
-
-def sketch_or_keep(S: Sketch | None, A: Operand) -> Array:
-    """S A, or A itself if there is no sketch."""
-    return densify("A", A) if S is None else apply_operand(S, A, None)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -102,7 +96,7 @@ def whiten(X: Array, A: Operand) -> Whitened:
     whitener = fit.errors.whitener / factor.scale[:, None].astype(X.dtype)
     basis = dot(X, whitener)
     # A factor from the Gram matrix whitens only roughly. One Newton step squares its error.
-    polish = 1.5 * jnp.eye(X.shape[1], dtype=X.dtype) - 0.5 * dot(adjoint(basis), basis)
+    polish = 1.5 * jnp.eye(X.shape[1], dtype=X.dtype) - 0.5 * gram_matrix(basis)
     status = first_status(
         (~factor.finite, Status.NON_FINITE),
         (factor.is_ill_conditioned(), Status.ILL_CONDITIONED),

@@ -12,7 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsketch import _lapack
 from jaxsketch._linalg import adjoint, dot, times
+from jaxsketch.kernels.long_sums import gram_matrix
 
 # The rounding error of a gradient, in epsilons of ‖XᴴX‖_F ‖u‖. Calibrated, not proved.
 _ROUNDING = 4
@@ -74,7 +76,7 @@ class Curvature:
         if 2 * len(X) < X.shape[1]:
             size = jnp.linalg.norm(dot(X, adjoint(X)))
             return cls(lambda u: adjoint(dot(adjoint(dot(X, u)), X)), size, diagonal)
-        gram = dot(adjoint(X), X)
+        gram = gram_matrix(X)
         return cls(lambda u: dot(gram, u), jnp.linalg.norm(gram), diagonal)
 
     def damped(self, damping: Array) -> "Curvature":
@@ -225,4 +227,6 @@ def _solve_by_columns(operator: Callable[[Array], Array], y: Array) -> Array:
 
         return join(_solve_by_columns(lambda parts: split(operator(join(parts))), split(y)))
     basis = jnp.broadcast_to(jnp.eye(len(y), dtype=y.dtype)[:, :, None], (len(y), *y.shape))
-    return jnp.linalg.solve(jax.vmap(operator)(basis).T, y.T[:, :, None])[:, :, 0].T
+    # y is a tangent, so it cannot go to LAPACK, and all tangents share one inverse.
+    inverses = _lapack.solve(jax.vmap(operator)(basis).T, basis.T)
+    return dot(inverses, y.T[:, :, None])[:, :, 0].T

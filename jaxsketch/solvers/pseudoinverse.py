@@ -12,11 +12,11 @@ from jax import Array
 from jaxsketch._checks import MAX_ROWS, as_key, describe, probability, require_memory, static_int
 from jaxsketch._linalg import adjoint, dot, norm
 from jaxsketch._operands import Operand
-from jaxsketch.sketches.base import Sketch
+from jaxsketch.sketches.base import Sketch, sketch_or_keep
 from jaxsketch.sketches.default import family_for
 from jaxsketch.sketches.family import Family, draw
 from jaxsketch.sketches.rules import CalibratedRules, t_quantile
-from jaxsketch.solvers.estimate import Estimate, as_data, sketch_or_keep, to_estimate, whiten
+from jaxsketch.solvers.estimate import Estimate, as_data, to_estimate, whiten
 from jaxsketch.solvers.sketched_lstsq import choose_rows
 
 

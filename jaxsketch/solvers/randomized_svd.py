@@ -11,8 +11,9 @@ from jax.experimental.sparse import BCOO
 from jaxsketch import _lapack
 from jaxsketch._checks import as_key, static_int
 from jaxsketch._linalg import adjoint, binary_scale, dot, largest, times
-from jaxsketch._operands import as_matrix, densify, working_dtype
+from jaxsketch._operands import as_nonempty_matrix, densify, multiply, working_dtype
 from jaxsketch.kernels.cholesky import inverse_cholesky
+from jaxsketch.kernels.long_sums import adjoint_product, gram_matrix
 from jaxsketch.sketches.base import Sketch, apply_operand
 from jaxsketch.sketches.default import family_for
 from jaxsketch.sketches.family import Family, draw
@@ -89,7 +90,7 @@ def randomized_svd(
         >>> U.shape, (1 / s).round(2).tolist(), Vh.shape
         ((500, 3), [1.0, 4.0, 9.0], (3, 100))
     """
-    key, A = as_key(key), as_matrix("A", A)
+    key, A = as_key(key), as_nonempty_matrix("A", A)
     rank = static_int("rank", rank)
     if rank > min(A.shape):
         raise ValueError(
@@ -97,7 +98,7 @@ def randomized_svd(
         )
     m = rank + static_int("oversample", oversample, minimum=0)
     iterations = static_int("power_iterations", power_iterations, minimum=0)
-    A = A if isinstance(A, BCOO) else densify("A", A)
+    A = A if isinstance(A, BCOO) else densify("A", A, "Decompose its factors instead.")
     wide = A.shape[0] < A.shape[1]
     tall = (A.T if wide else A).astype(working_dtype(A.dtype))
     S = draw(family_for(tall, sketch), key, m, tall) if m < min(A.shape) else None
@@ -107,10 +108,13 @@ def randomized_svd(
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def _decompose(S: Sketch | None, A: Array | BCOO, rank: int, iterations: int) -> TruncatedSVD:
-    # Every thin matrix is held with its long side last, where XLA multiplies fastest.
+    # In the iterations, thin matrices have their long side last, where XLA multiplies fastest.
     noise = _NOISE * float(jnp.finfo(A.dtype).eps)
     if S is None:
-        Vh, image = jnp.eye(A.shape[1], dtype=A.dtype), densify("A", A).T
+        Vh, image = (
+            jnp.eye(A.shape[1], dtype=A.dtype),
+            densify("A", A, "Lower rank or oversample.").T,
+        )
         scale = binary_scale(largest(image, None))
     else:
         Vh, scale = _first_basis(S, A, noise)
@@ -122,23 +126,16 @@ def _decompose(S: Sketch | None, A: Array | BCOO, rank: int, iterations: int) ->
             return _lq(times(_left_multiply(image.conj(), A), 1 / scale), noise**2)[1]
 
         Vh = jax.lax.fori_loop(0, iterations, iterate, Vh) if iterations else Vh
-        image = _left_multiply(Vh.conj(), A.T)
+        image = multiply(A, adjoint(Vh)).T
 
     L, Q = _lq(times(image, 1 / scale), noise)
-    left, s, right = _svd(L.T)
+    left, s, right = _lapack.svd(L.T)
     U, Vh = dot(Q.T, left[:, :rank]), dot(right[:rank], Vh)
     return TruncatedSVD(U, s[:rank] * scale, Vh)
 
 
 def _left_multiply(Y: Array, A: Array | BCOO) -> Array:
     return (A.T @ Y.T).T if isinstance(A, BCOO) else dot(Y, A)
-
-
-def _svd(X: Array) -> tuple[Array, ...]:
-    """The thin SVD, or NaN. LAPACK may not return on input that is not finite."""
-    finite = jnp.all(jnp.isfinite(X))
-    parts = _lapack.svd(jnp.where(finite, X, 0), full_matrices=False)
-    return tuple(jnp.where(finite, part, jnp.nan) for part in parts)
 
 
 def _first_basis(S: Sketch, A: Array | BCOO, noise: float) -> tuple[Array, Array]:
@@ -152,7 +149,7 @@ def _first_basis(S: Sketch, A: Array | BCOO, noise: float) -> tuple[Array, Array
     L = jax.lax.stop_gradient(L)
     pivots = jnp.abs(jnp.diag(L))
     flat = jnp.max(pivots) < _FLAT * jnp.min(pivots)
-    rotation = jax.lax.cond(flat, lambda: jnp.eye(len(L), dtype=L.dtype), lambda: _svd(L)[2])
+    rotation = jax.lax.cond(flat, lambda: jnp.eye(len(L), dtype=L.dtype), lambda: _lapack.svd(L)[2])
     return dot(rotation, Q), scale
 
 
@@ -167,7 +164,8 @@ def _factorize(Y: Array) -> tuple[Array, Array]:
 
     QR is several times slower, and leaves LAPACK's threads spinning beside the next product.
     """
-    gram = dot(Y, adjoint(Y))
+    X = Y.T  # The kernels that keep long sums accurate need the long side first.
+    gram = gram_matrix(X)
     norms = jnp.sqrt(jnp.diag(gram).real)
     gram = times(gram, 1 / jnp.outer(norms, norms))
     inverse = inverse_cholesky(gram)
@@ -177,17 +175,17 @@ def _factorize(Y: Array) -> tuple[Array, Array]:
 
     # Flat operands keep LAPACK's column-major layout from costing the other branch two copies.
     def by_cholesky(flat: Array) -> tuple[Array, Array]:
-        Q = dot(times(inverse, 1 / norms), flat.reshape(Y.shape))
-        Q = dot(inverse_cholesky(dot(Q, adjoint(Q))), Q)
-        return jnp.tril(dot(flat.reshape(Y.shape), adjoint(Q))), Q.ravel()
+        Q = dot(flat.reshape(X.shape), adjoint(times(inverse, 1 / norms)))
+        Q = dot(Q, adjoint(inverse_cholesky(gram_matrix(Q))))
+        return Q.ravel(), jnp.triu(adjoint_product(Q, flat.reshape(X.shape)))
 
     def by_householder(flat: Array) -> tuple[Array, Array]:
-        Q, R = _lapack.qr(flat.reshape(Y.shape).T)
-        return R.T, Q.T.ravel()
+        Q, R = _lapack.qr(flat.reshape(X.shape))
+        return Q.ravel(), R
 
     safe = in_range & (condition < _MAX_GRAM_CONDITION)
-    L, Q = jax.lax.cond(safe, by_cholesky, by_householder, Y.ravel())
-    return L, Q.reshape(Y.shape)
+    Q, R = jax.lax.cond(safe, by_cholesky, by_householder, X.ravel())
+    return R.T, Q.reshape(X.shape).T
 
 
 def _nearby_lq(noise: float, factors: tuple[Array, Array], Y: Array) -> tuple[Array, Array]:

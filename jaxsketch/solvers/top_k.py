@@ -11,7 +11,7 @@ def top_k(fit: Solution, k: int) -> Estimate:
     """Keeps the k coefficients of largest modulus for each right-hand side, and zeroes the rest.
 
     A dense sketch spreads its error evenly over all d coefficients. If x* has at most k non-zeros,
-    the result is within 2√k ‖x - x*‖∞ of it in the 2-norm: up to a logarithm, √(k/d) times the
+    the result is within √(5k) ‖x - x*‖∞ of it in the 2-norm: up to a logarithm, √(k/d) times the
     error of x (Price, Song and Woodruff 2017). Coefficients are compared as they are, so the
     columns of A should have similar norms.
 
