@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import optax
 import scipy.special
+from quick import quick_jit
 from support import KEY, normal
 
 import jaxsketch as js
@@ -20,22 +21,6 @@ W0 = np.zeros(D)
 
 newton = functools.partial(js.sketched_newton, KEY, CURVATURE, m=M, damping=L2)
 bare = functools.partial(js.scale_by_sketched_newton, KEY, CURVATURE, m=M, damping=L2)
-
-
-@functools.cache
-def _fast_compilation():
-    """Those of XLA's options for compiling quickly that this version has."""
-    options = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda: 0, compiler_options=options)()
-    except jax.errors.JaxRuntimeError:
-        del options["xla_cpu_use_fusion_emitters"]
-    return options
-
-
-def quick_jit(function, **options):
-    """`jax.jit` for small problems, where compiling takes all the time. It cannot be nested."""
-    return jax.jit(function, compiler_options=_fast_compilation(), **options)
 
 
 def objective(w, inputs, targets, l2=L2):

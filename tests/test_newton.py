@@ -20,10 +20,10 @@ from newton_problems import (
     never_rises,
     newton,
     objective,
-    quick_jit,
     scan,
     step,
 )
+from quick import quick_jit
 from support import KEY, data_file, normal
 
 import jaxsketch as js
@@ -131,6 +131,23 @@ def test_the_search_avoids_undefined_points_and_stays_put_if_it_must():
         assert state.fallback and abs(change[0]) < 1e-14
     change, state = update(np.array([1.0]), 1.0)
     assert change[0] == state.decrement == 0 and not state.fallback
+
+
+def test_an_infinite_objective_is_left_if_it_can_be_and_else_reported():
+    opt, w = js.sketched_newton(KEY, lambda w: np.eye(1)), np.array([8.0])
+
+    @quick_jit
+    def update(low, high):
+        def value_fn(w):
+            return jnp.where((low < w[0]) & (w[0] < high), w @ w / 2, jnp.inf)
+
+        return opt.update(w, opt.init(w), w, value_fn=value_fn)
+
+    # The full step ends at 0.
+    change, state = update(1.0, 7.9)
+    assert 1 < (w + change)[0] < 7.9 and not state.fallback
+    change, state = update(20.0, 30.0)
+    assert change[0] == 0 and state.fallback
 
 
 @pytest.mark.parametrize("x64, dtype", [(False, "float32"), (True, "float32"), (True, "bfloat16")])

@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse
 from jax.experimental.sparse import BCOO
 from jax.flatten_util import ravel_pytree
-from newton_problems import quick_jit
+from quick import quick_jit
 from support import KEY, assert_close, normal
 
 import jaxsketch as js

@@ -2,6 +2,7 @@
 
 import functools
 import io
+import pickle
 
 import chex
 import jax
@@ -24,11 +25,11 @@ from newton_problems import (
     never_rises,
     newton,
     objective,
-    quick_jit,
     scan,
     step,
 )
-from support import KEY
+from quick import quick_jit
+from support import KEY, normal
 
 import jaxsketch as js
 from jaxsketch.optim.state import split_key
@@ -180,7 +181,7 @@ def test_vmap_over_keys_and_damping():
 
 def test_a_restored_state_continues_on_the_same_path():
     opt = newton(refresh_every=2)
-    update = quick_jit(lambda carry: step(opt, objective, *carry, DATA)[:2], donate_argnums=0)
+    update = jax.jit(lambda carry: step(opt, objective, *carry, DATA)[:2], donate_argnums=0)
     carry = update(update(update((jnp.zeros(6), opt.init(W0)))))
     file = io.BytesIO()
     np.savez(file, *jax.tree.leaves(carry), allow_pickle=False)
@@ -207,9 +208,9 @@ def test_the_saved_format_is_fixed():
         (".uses", "int32", ()),
     ]
     kept = [
-        (".preconditioner.matrix", "float32", (M, 200)),
-        (".preconditioner.outer", "float32", ()),
-        (".preconditioner.shrink", "float32", ()),
+        (".preconditioner['matrix']", "float32", (M, 200)),
+        (".preconditioner['outer']", "float32", ()),
+        (".preconditioner['shrink']", "float32", ()),
     ]
     assert layout(newton().init(w)) == layout(bare().init(w)) == always
     assert layout(newton(refresh_every=2).init(w)) == always + kept
@@ -220,6 +221,36 @@ def test_the_saved_format_is_fixed():
             [2649242888, 2379501324],
             [673950046, 70133872],
         ]
+
+
+def test_a_pickle_names_one_class_whose_place_is_fixed():
+    named = set()
+
+    class Watcher(pickle.Unpickler):
+        def find_class(self, module, name):
+            named.add(f"{module}.{name}")
+            return super().find_class(module, name)
+
+    state = newton(refresh_every=2).init(W0)
+    chex.assert_trees_all_equal(Watcher(io.BytesIO(pickle.dumps(state))).load(), state)
+    ours = {name for name in named if name.startswith("jaxsketch")}
+    assert ours == {"jaxsketch.optim.state.SketchedNewtonState"}
+
+
+def test_the_meaning_of_a_kept_factorisation_is_fixed():
+    opt, W, g = bare(refresh_every=5), normal((6, 6)) / 8, normal(6, seed=1)
+    update = quick_jit(opt.update)
+    for outer, inverse in [(0.0, W.T @ W), (3.0, 9 * (np.eye(6) - W.T @ W))]:
+        kept = {"matrix": W, "outer": np.float64(outer), "shrink": np.float64(0.5)}
+        state = opt.init(W0)._replace(uses=np.int32(1), preconditioner=kept)
+        assert_near(update(g, state, W0, **DATA)[0], 0.5 * inverse @ g)
+
+
+def test_optax_finds_no_copy_of_the_parameters_in_the_state():
+    opt = newton(refresh_every=2)
+    state = opt.init(W0)
+    chex.assert_trees_all_equal(optax.tree.map_params(opt, lambda x: x + 1, state), state)
+    assert optax.tree.get(state, "decrement") == np.inf
 
 
 @pytest.mark.parametrize(

@@ -1,13 +1,17 @@
 """The bare step against dense formulas and the theory of the sketched inverse."""
 
+import functools
+from typing import NamedTuple
+
 import hypothesis
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.sparse
 from hypothesis import strategies as st
-from newton_problems import quick_jit
+from quick import quick_jit
 from support import KEY, assert_close, mean_is, normal
 
 import jaxsketch as js
@@ -31,7 +35,7 @@ def test_the_step_approaches_newtons_as_m_grows():
     B, gradient = normal((20_000, 5)) * np.logspace(0, -4, 5), normal(5, seed=1)
     exact = np.linalg.solve(B.T @ B, gradient)
     for m, bound in [(100, 0.6), (10_000, 0.06), (20_000, 1e-12)]:
-        step, state = quick_jit(one_step, static_argnames="m")(B, gradient, m=m)
+        step, state = quick_jit(functools.partial(one_step, m=m))(B, gradient)
         assert np.linalg.norm(B @ (step - exact)) < bound * np.linalg.norm(B @ exact)
         np.testing.assert_allclose(state.decrement, np.sqrt(gradient @ exact), rtol=bound)
         assert not state.fallback
@@ -99,6 +103,24 @@ def test_woodbury_memory_is_proportional_to_the_sketch():
 def test_the_default_sketch_stays_bounded_and_never_changes():
     sizes = [1, 123, 512, 4096, 4097, 10**6, 10**8]
     assert [default_rows(d) for d in sizes] == [1024, 2952, 12288, 32768, 2048, 134, 16]
+    assert [default_rows(300, count) for count in (0, 900_000, 10**9)] == [3600, 5000, 7200]
+    assert all(min(default_rows(d, 0), d) == min(default_rows(d), d) for d in sizes)
+
+
+@pytest.mark.parametrize("linear", [False, True])
+def test_a_very_sparse_root_gets_a_shorter_sketch(linear):
+    def family(key, m, data):
+        asked.add(m)
+        return js.count_sketch(key, m, data)
+
+    X, w = scipy.sparse.eye_array(5000, 100), np.zeros(100)
+    curvature = js.linear_curvature(optax.l2_loss) if linear else lambda _, inputs: inputs
+    opt = js.scale_by_sketched_newton(KEY, curvature, sketch=family)
+    for inputs, m in [(X, 1200), (X.toarray(), 2400)]:
+        asked = set()
+        update = functools.partial(opt.update, inputs=inputs, targets=np.zeros(5000))
+        jax.eval_shape(update, w, opt.init(w), w)
+        assert asked == {m}
 
 
 @pytest.mark.slow
@@ -140,6 +162,10 @@ def test_float32_survives_bad_scaling_and_dependent_columns():
             exact, _, rank, _ = np.linalg.lstsq(A, b)
             np.testing.assert_allclose(step, exact, rtol=2e-3, atol=1e-30)
             assert state.fallback == (rank < 3)
+        A, gradient = B.astype(np.float32), np.ones(3, np.float32)
+        decrement = np.sqrt(np.linalg.inv(B.T @ B).sum())
+        for size in (1e25, 1e-25):
+            np.testing.assert_allclose(run(A, size * gradient)[1].decrement, size * decrement, 1e-4)
 
 
 def test_fewer_examples_than_parameters_give_the_minimum_norm_step():
@@ -160,6 +186,19 @@ def test_damping_can_be_scheduled_or_set_for_each_leaf():
         step, state = update(gradient, state, gradient)
         expected = np.linalg.solve(B.T @ B + np.diag([0, value, value]), np.ones(3))
         assert_close(jnp.hstack([step["b"], step["w"]]), expected)
+
+
+def test_damping_shaped_like_a_callable_model_is_not_a_schedule():
+    class Line(NamedTuple):
+        slope: float
+        offset: float
+
+        def __call__(self, t):
+            return self.slope * t + self.offset
+
+    B = normal((9, 2))
+    step, _ = quick_jit(lambda: one_step(B, Line(1.0, 1.0), damping=Line(2.0, 0.0)))()
+    assert_close(jnp.stack(step), np.linalg.solve(B.T @ B + np.diag([2, 0]), np.ones(2)))
 
 
 @pytest.mark.parametrize("refresh_every, changes", [(None, [1] * 6), (3, [0, 0, 1, 0, 0, 1])])

@@ -8,8 +8,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.experimental.sparse import BCOO
 
-from jaxsketch._checks import describe, require_memory
+from jaxsketch._checks import require_function, require_memory
 from jaxsketch._operands import Operand, as_operand, densify, is_sparse, working_dtype
 from jaxsketch.optim.keywords import keywords_for
 from jaxsketch.optim.parameters import Parameters
@@ -24,6 +25,11 @@ class Root(abc.ABC):
     @abc.abstractmethod
     def rows(self) -> int:
         """The number of rows of B."""
+
+    @property
+    def nonzeros(self) -> int | None:
+        """The number of entries that a sparse B would store, or `None` if it is dense."""
+        return None
 
     @abc.abstractmethod
     def sketched(self, S: Sketch) -> Array:
@@ -45,7 +51,7 @@ class Curvature(abc.ABC):
         """B for the data among the keywords of `update`."""
 
 
-def compress(root: Root, point: Parameters, family: Family, key: Array, m: int) -> Array:
+def sketched_root(root: Root, point: Parameters, family: Family, key: Array, m: int) -> Array:
     """S B for a fresh sketch of m rows, or B itself if it is no taller than that."""
     if root.rows <= m:
         return densify("the Hessian's square root", root.formed()).astype(point.dtype)
@@ -83,6 +89,10 @@ class _GivenRoot(Root):
     def rows(self) -> int:
         return self.matrix.shape[0]
 
+    @property
+    def nonzeros(self) -> int | None:
+        return self.matrix.nse if isinstance(self.matrix, BCOO) else None
+
     def sketched(self, S: Sketch) -> Array:
         return S.apply(self.matrix)
 
@@ -100,7 +110,7 @@ class _UserCurvature(Curvature):
         if not is_sparse(B) and not hasattr(B, "shape"):
             B = jax.tree.map(lambda leaf: real_operand("curvature's result", leaf, point), B)
             B = jax.vmap(lambda row: point.flatten("A row of curvature's result", row))(B)
-        elif B.ndim > 2 and B.shape[1:] == getattr(point.own, "shape", None):
+        elif B.ndim not in (0, 2) and B.shape[1:] == getattr(point.own, "shape", None):
             B = B.reshape(B.shape[0], point.size)
         if B.ndim != 2 or B.shape[0] == 0 or B.shape[1] != point.size:
             raise ValueError(
@@ -118,9 +128,3 @@ def as_curvature(curvature: Any) -> Curvature:
         "curvature", curvature, "Pass js.linear_curvature(loss), or a function that returns B."
     )
     return _UserCurvature(curvature)
-
-
-def require_function(name: str, value: Any, remedy: str) -> None:
-    """Raises unless `value` can be called."""
-    if not callable(value):
-        raise TypeError(f"{name} must be a function, got {describe(value)}. {remedy}")

@@ -10,17 +10,28 @@ import numpy as np
 import optax
 from jax import Array
 
-from jaxsketch._checks import MAX_ROWS, as_key, describe, require_memory, static_int
-from jaxsketch._linalg import dot
-from jaxsketch.optim.curvature import as_curvature, compress, require_function
+from jaxsketch._checks import (
+    MAX_ROWS,
+    as_key,
+    describe,
+    require_function,
+    require_memory,
+    static_int,
+)
+from jaxsketch._linalg import binary_scale, dot, largest
+from jaxsketch.optim.curvature import as_curvature, sketched_root
 from jaxsketch.optim.parameters import Parameters
-from jaxsketch.optim.preconditioner import precondition, solve
-from jaxsketch.optim.state import Preconditioner, SketchedNewtonState, initial_state, split_key
+from jaxsketch.optim.preconditioner import InverseHessian, precondition, solve
+from jaxsketch.optim.state import SketchedNewtonState, initial_state, split_key
 from jaxsketch.sketches.family import Family
 from jaxsketch.sketches.sparse_sign import sparse_sign
 
 # A step shrinks the error of a quadratic by about d/m. More rows than this save too few steps.
 _ROWS_PER_PARAMETER = 24
+# The rest of a step is cheap on a sparse B. So its default keeps the m·d² operations of the Gram
+# matrix to this many for each non-zero, down to this many rows for each parameter.
+_OPERATIONS_PER_NONZERO = 500
+_SPARSE_ROWS_PER_PARAMETER = 12
 # So few rows cost next to nothing, and spare small problems the noise of a tiny sketch.
 _FEWEST_ROWS = 1024
 # The default sketch has at most this many entries: 1 GiB in float64.
@@ -30,12 +41,19 @@ _LARGEST_FACTORED = 4096
 _WOODBURY_ROWS = (16, 2048)
 
 
-def default_rows(d: int) -> int:
-    """The default m. It fixes the shape of a kept factorisation, so saved states depend on it."""
+def default_rows(d: int, nonzeros: int | None = None) -> int:
+    """The default m, for a B that is dense or has this many non-zeros.
+
+    min(m, d) is the height of a kept factorisation, so saved states depend on that.
+    """
     affordable = _MOST_ENTRIES // max(d, 1)
-    if d <= _LARGEST_FACTORED:
-        return min(max(_ROWS_PER_PARAMETER * d, _FEWEST_ROWS), affordable)
-    return int(np.clip(affordable, *_WOODBURY_ROWS))
+    if d > _LARGEST_FACTORED:
+        return int(np.clip(affordable, *_WOODBURY_ROWS))
+    rows = _ROWS_PER_PARAMETER * d
+    if nonzeros is not None:
+        balanced = _OPERATIONS_PER_NONZERO * nonzeros // d**2
+        rows = min(rows, max(balanced, _SPARSE_ROWS_PER_PARAMETER * d))
+    return min(max(rows, _FEWEST_ROWS), affordable)
 
 
 def default_family(key: Array, m: int, data: Any) -> Any:
@@ -52,6 +70,13 @@ def check_non_negative(name: str, value: Any) -> None:
         raise TypeError(f"{name} must be a number or a schedule, got {describe(value)}.")
     if not 0 <= float(value) < np.inf:
         raise ValueError(f"{name} must be finite and at least 0, got {value}.")
+
+
+def _root_of_product(a: Array, b: Array) -> Array:
+    """√(aᵀb), also where aᵀb itself would overflow or underflow."""
+    first, second = (binary_scale(largest(x)) for x in (a, b))
+    product = dot(a * (1 / first), b * (1 / second))
+    return jnp.sqrt(jnp.maximum(product, 0)) * jnp.sqrt(first) * jnp.sqrt(second)
 
 
 @dataclasses.dataclass
@@ -99,7 +124,7 @@ class Direction:
         """The bias-corrected step, with the gradient's sign, and the state after taking it."""
         words, key = split_key(state.key)
 
-        def factor() -> tuple[Preconditioner, Array]:
+        def factor() -> tuple[InverseHessian, Array]:
             return self._factor(key, gradient, state, point, keywords)
 
         kept, uses = None, jnp.zeros_like(state.uses)
@@ -107,10 +132,10 @@ class Direction:
             found, fallback = factor()
         else:
             found, fallback, uses = self._reuse_or(factor, state, point.size)
-            kept = found
+            kept = found._asdict()
         newton = solve(found, gradient)
         finite = jnp.all(jnp.isfinite(newton))
-        decrement = jnp.sqrt(jnp.maximum(dot(gradient, newton), 0))
+        decrement = _root_of_product(gradient, newton)
         fallback |= ~finite
         return jnp.where(finite, found.shrink * newton, 0), state._replace(
             count=optax.safe_increment(state.count),
@@ -122,15 +147,18 @@ class Direction:
             preconditioner=kept,
         )
 
-    def _rows(self, d: int) -> int:
-        return default_rows(d) if self.m is None else self.m
+    def _rows(self, d: int, nonzeros: int | None = None) -> int:
+        return default_rows(d, nonzeros) if self.m is None else self.m
 
     def _kept_shape(self, d: int) -> tuple[int, int]:
         return min(self._rows(d), d), d
 
     def _damping(self, state: SketchedNewtonState, point: Parameters) -> Array:
         """One value for each parameter."""
-        damping = self.damping(state.count) if callable(self.damping) else self.damping
+        damping = self.damping
+        # A pytree like the parameters is callable too if they are a model, as in Equinox.
+        if callable(damping) and type(damping) is not type(point.own):
+            damping = damping(state.count)
 
         def spread(value: Any, part: Any) -> Any:
             return jax.tree.map(lambda x: jnp.full(jnp.shape(x), value, point.dtype), part)
@@ -144,12 +172,12 @@ class Direction:
         state: SketchedNewtonState,
         point: Parameters,
         keywords: Mapping[str, Any],
-    ) -> tuple[Preconditioner, Array]:
-        m, d = self._rows(point.size), point.size
-        root = self.curvature.root(point, keywords)
+    ) -> tuple[InverseHessian, Array]:
+        root, d = self.curvature.root(point, keywords), point.size
+        m = self._rows(d, root.nonzeros)
         size = min(m, root.rows) * d * point.dtype.itemsize
         require_memory(f"A sketch of {m:,} rows for {d:,} parameters", size, "Use a smaller m.")
-        X = compress(root, point, self.sketch or default_family, key, m)
+        X = sketched_root(root, point, self.sketch or default_family, key, m)
         damping = self._damping(state, point)
         damping = jnp.where(damping >= 0, damping + state.extra_damping, jnp.nan)
         debias = bool(self.bias_correction) and root.rows > m
@@ -157,21 +185,20 @@ class Direction:
 
     def _reuse_or(
         self, factor: Any, state: SketchedNewtonState, d: int
-    ) -> tuple[Preconditioner, Array, Array]:
+    ) -> tuple[InverseHessian, Array, Array]:
         """The kept preconditioner or a new one, whether it is a fallback, and its uses."""
         kept, shape = state.preconditioner, self._kept_shape(d)
-        if kept is None or kept.matrix.shape != shape:
+        if kept is None or kept["matrix"].shape != shape:
             raise ValueError(
                 f"With refresh_every the state must keep a factorisation of shape {shape}, and "
                 "this one does not. Make it with the init of the same optimizer."
             )
 
-        def refresh() -> tuple[Preconditioner, Array, Array]:
+        def refresh() -> tuple[InverseHessian, Array, Array]:
             found, fallback = factor()
             matrix = jnp.pad(found.matrix, ((0, shape[0] - len(found.matrix)), (0, 0)))
             return found._replace(matrix=matrix), fallback, jnp.ones_like(state.uses)
 
         stale = (state.uses == 0) | (state.uses >= jnp.asarray(self.refresh_every, jnp.int32))
-        return jax.lax.cond(
-            stale, refresh, lambda: (kept, jnp.zeros_like(state.fallback), state.uses + 1)
-        )
+        reused = InverseHessian(**kept), jnp.zeros_like(state.fallback), state.uses + 1
+        return jax.lax.cond(stale, refresh, lambda: reused)

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._checks import describe
+from jaxsketch._checks import describe, require_function
 from jaxsketch._operands import is_sparse
 from jaxsketch.kernels.sharding import vary_alike
-from jaxsketch.optim.curvature import Curvature, Root, require_function, require_room
+from jaxsketch.optim.curvature import Curvature, Root, require_room
 from jaxsketch.optim.loss import Batch, Loss, checked, loss_roots, read_batch
 from jaxsketch.optim.parameters import Parameters
 from jaxsketch.sketches.base import Sketch

@@ -7,10 +7,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.experimental.sparse import BCOO
 
+from jaxsketch._checks import require_function
 from jaxsketch._operands import Operand, as_matrix, densify, is_sparse, scale_rows
 from jaxsketch.kernels.sharding import vary_alike
-from jaxsketch.optim.curvature import Curvature, Root, real_operand, require_function, require_room
+from jaxsketch.optim.curvature import Curvature, Root, real_operand, require_room
 from jaxsketch.optim.loss import Loss, checked, loss_roots, read_batch
 from jaxsketch.optim.parameters import Parameters
 from jaxsketch.sketches.base import Sketch
@@ -27,6 +29,11 @@ class _LinearRoot(Root):
     @property
     def rows(self) -> int:
         return self.roots.shape[0] * self.roots.shape[1]
+
+    @property
+    def nonzeros(self) -> int | None:
+        counts = [X.nse for X in self.features if isinstance(X, BCOO)]
+        return sum(counts) * self.roots.shape[1] ** 2 if counts else None
 
     def sketched(self, S: Sketch) -> Array:
         return jnp.concatenate([self._sketch_block(S, X) for X in self.features], axis=1)
@@ -89,7 +96,7 @@ class _LinearCurvature(Curvature):
         batch = checked(batch, n)
         leaves = [jnp.asarray(x, X.dtype) for x in jax.tree.leaves(point.complete(point.own))]
         index = _coefficient_index([leaf.shape for leaf in leaves], X.shape[1])
-        # Written as an objective would write it, so that XLA computes the product only once.
+        # Written as an objective would write it, so that XLA can share the product with it.
         outputs = X @ leaves[index]
         if len(leaves) == 2:
             outputs = outputs + leaves[1 - index].reshape(1, *outputs.shape[1:])

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxsketch._checks import require_function
 from jaxsketch._linalg import dot
 from jaxsketch.kernels.sharding import with_automatic_axes
 from jaxsketch.optim import safeguards
-from jaxsketch.optim.curvature import Curvature, require_function
+from jaxsketch.optim.curvature import Curvature
 from jaxsketch.optim.direction import Direction, check_non_negative
 from jaxsketch.optim.keywords import USAGE, keywords_for
 from jaxsketch.optim.parameters import Parameters
@@ -54,9 +55,10 @@ def scale_by_sketched_newton(
             `(params, **keywords) -> B` that names the keywords of `update` it wants. B is a dense
             or sparse matrix with a column for each entry of the flattened parameters, or a pytree
             like them with a leading axis of rows.
-        m: The rows of the sketch; static. The default is 24 d, at least 1024, and fewer once that
-            passes 2²⁷ entries; beyond d = 4096 it is at most 2048. If B has no more than m rows it
-            is used as it is. With m ≤ d the step comes from the Woodbury identity.
+        m: The rows of the sketch; static. The default is 24 d, or down to 12 d for a very
+            sparse B. It is at least 1024, but keeps the sketch within 2²⁷ entries, and beyond
+            d = 4096 it is at most 2048. If B has no more than m rows it is used as it is. With
+            m ≤ d the step comes from the Woodbury identity.
         sketch: The family. The default is `sparse_sign` with two non-zeros a column.
         damping: What is added to the Hessian's diagonal, usually the objective's ℓ2 penalty: a
             number, a schedule, or a pytree like the parameters with a number for each part. The

@@ -6,8 +6,8 @@ that best allows for its variance.
 """
 
 import functools
-import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,6 @@ from jaxsketch._linalg import binary_scale, dot, largest, norm
 from jaxsketch.kernels.cholesky import inverse_cholesky
 from jaxsketch.kernels.normal import gram
 from jaxsketch.kernels.sharding import vary_alike
-from jaxsketch.optim.state import Preconditioner
 
 # From this many rows a column, taking d for d_eff misjudges the Hessian by at most a seventh,
 # which is not worth an eigendecomposition.
@@ -30,13 +29,29 @@ _MAX_SHARE = 0.5
 _BISECTIONS = 30
 # A preconditioner can bear this relative error from the rounding of the Gram matrix.
 _GRAM_ERROR = 1e-2
-_GRAM_BLOCKS = 4
+
+
+class InverseHessian(NamedTuple):
+    """An estimate of the inverse of the damped Hessian.
+
+    It is WᵀW if `outer` is zero, and outer² (I - WᵀW) otherwise. Saved states hold these fields,
+    so their meaning must not change.
+
+    Attributes:
+        matrix: W, of shape (min(m, d), d).
+        outer: A scalar.
+        shrink: The step length that suits the estimate's variance, 1 - d_eff/m.
+    """
+
+    matrix: Array
+    outer: Array
+    shrink: Array
 
 
 @functools.partial(jax.jit, static_argnames="debias")
 def precondition(
     X: Array, damping: Array, gradient: Array, *, debias: bool
-) -> tuple[Preconditioner, Array]:
+) -> tuple[InverseHessian, Array]:
     """The preconditioner, and whether it is a fallback.
 
     Args:
@@ -53,11 +68,11 @@ def precondition(
         usable &= jnp.all(jnp.isfinite(part))
     # A gradient step of at most unit length.
     outer = jax.lax.rsqrt(jnp.maximum(norm(gradient), 1) + jnp.nanmax(damping, initial=0))
-    plain = Preconditioner(jnp.zeros_like(found.matrix), outer, jnp.ones_like(outer))
+    plain = InverseHessian(jnp.zeros_like(found.matrix), outer, jnp.ones_like(outer))
     return jax.tree.map(functools.partial(jnp.where, usable), found, plain), singular | ~usable
 
 
-def solve(preconditioner: Preconditioner, gradient: Array) -> Array:
+def solve(preconditioner: InverseHessian, gradient: Array) -> Array:
     """The estimate of the inverse Hessian, times a vector."""
     W, outer, _ = preconditioner
     scaled = jnp.where(outer == 0, 1, outer) * gradient
@@ -65,7 +80,7 @@ def solve(preconditioner: Preconditioner, gradient: Array) -> Array:
     return jnp.where(outer == 0, product, outer * (scaled - product))
 
 
-def _tall(X: Array, damping: Array, debias: bool) -> tuple[Preconditioner, Array]:
+def _tall(X: Array, damping: Array, debias: bool) -> tuple[InverseHessian, Array]:
     """By a factorisation of order d."""
     m, d = X.shape
     kept = 1 - d / m if debias else 1.0
@@ -87,15 +102,13 @@ def _tall(X: Array, damping: Array, debias: bool) -> tuple[Preconditioner, Array
         share = _share(data, ridges, m, d / m)
         W = dot(dot(W, V) * jax.lax.rsqrt(data / (1 - share) + ridges)[None, :], V.T)
     W = jnp.where(in_range[None, :], W, whitener)
-    return Preconditioner(W.T, jnp.zeros_like(share), 1 - share), rank < d
+    return InverseHessian(W.T, jnp.zeros_like(share), 1 - share), rank < d
 
 
 def _whiten(X: Array, ridge: Array) -> tuple[Array, Array]:
     """W and the rank. The first `rank` columns give W Wᵀ = (XᵀX + ridge)⁺, the rest its kernel."""
-    (m, d), info = X.shape, jnp.finfo(X.dtype)
-    # The kernel gives a matrix as short as a sketch only one thread, but each block one of its own.
-    blocks = math.gcd(m, _GRAM_BLOCKS) if m >= _GRAM_BLOCKS * d else 1
-    G = sum(jax.vmap(lambda block: gram(block, None))(X.reshape(blocks, -1, d)), jnp.diag(ridge))
+    d, info = X.shape[1], jnp.finfo(X.dtype)
+    G = gram(X, None) + jnp.diag(ridge)
     unit = jax.lax.rsqrt(jnp.diag(G))
     inverse = inverse_cholesky(G * jnp.outer(unit, unit))
     no_underflow = jnp.min(jnp.diag(G)) > info.tiny / info.eps**2
@@ -118,7 +131,7 @@ def _whiten(X: Array, ridge: Array) -> tuple[Array, Array]:
     return jax.lax.while_loop(lambda found: ~found[2], without_squaring, start)[:2]
 
 
-def _woodbury(X: Array, damping: Array, debias: bool) -> tuple[Preconditioner, Array]:
+def _woodbury(X: Array, damping: Array, debias: bool) -> tuple[InverseHessian, Array]:
     """By a factorisation of order m: (XᵀX + λI)⁻¹ = (I - Xᵀ(XXᵀ + λI)⁻¹X)/λ."""
     m = len(X)
     root = jnp.sqrt(jnp.max(damping))
@@ -132,14 +145,13 @@ def _woodbury(X: Array, damping: Array, debias: bool) -> tuple[Preconditioner, A
         ridge = _sufficient_ridge(data, ridge)
         share = _share(data, ridge, m, _MAX_SHARE)
     W = dot(U.T * jax.lax.rsqrt(data + (1 - share) * ridge)[:, None], X)
-    return Preconditioner(W, jax.lax.rsqrt(ridge) / scale, 1 - share), ridge <= floor
+    return InverseHessian(W, jax.lax.rsqrt(ridge) / scale, 1 - share), ridge <= floor
 
 
 def _eigh(G: Array) -> tuple[Array, Array]:
-    """Of a semidefinite matrix. One that is not finite gives NaN without reaching LAPACK."""
-    finite = jnp.all(jnp.isfinite(G))
-    values, vectors = _lapack.eigh(jnp.where(finite, G, 0))
-    return jnp.where(finite, jnp.maximum(values, 0), jnp.nan), vectors
+    """Of a semidefinite matrix."""
+    values, vectors = _lapack.eigh(G)
+    return jnp.maximum(values, 0), vectors
 
 
 def _dimension(data: Array, ridge: Array, share: Array | float) -> Array:

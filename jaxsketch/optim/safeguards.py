@@ -37,7 +37,8 @@ class _Search(NamedTuple):
 
 def is_measurable(change: Array, value: Array) -> Array:
     """Whether a change in `value` would stand out from its rounding error."""
-    return ~(jnp.abs(change) <= _NOISE * jnp.finfo(value.dtype).eps * jnp.abs(value))
+    noise = _NOISE * jnp.finfo(value.dtype).eps * jnp.abs(value)
+    return ~(jnp.abs(change) <= noise) | jnp.isinf(value)
 
 
 def line_search(

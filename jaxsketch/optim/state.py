@@ -1,4 +1,8 @@
-"""The optimizer's state. Users save it, so its fields, shapes and dtypes must not change."""
+"""The optimizer's state.
+
+Users save it, so its fields, shapes and dtypes must not change. A pickle also names this module and
+its one class.
+"""
 
 from typing import NamedTuple
 
@@ -10,22 +14,6 @@ from jax.typing import DTypeLike
 from jaxsketch.kernels import counter
 
 
-class Preconditioner(NamedTuple):
-    """An estimate of the inverse of the damped Hessian.
-
-    It is WᵀW if `outer` is zero, and outer² (I - WᵀW) otherwise.
-
-    Attributes:
-        matrix: W, of shape (min(m, d), d).
-        outer: A scalar.
-        shrink: The step length that suits the estimate's variance, 1 - d_eff/m.
-    """
-
-    matrix: Array
-    outer: Array
-    shrink: Array
-
-
 class SketchedNewtonState(NamedTuple):
     """The state of `sketched_newton` and `scale_by_sketched_newton`: plain numeric arrays.
 
@@ -35,14 +23,17 @@ class SketchedNewtonState(NamedTuple):
         count: The number of updates so far, an int32.
         key: Where the next sketch comes from, as two uint32 words.
         decrement: The estimate of the Newton decrement √(gᵀH⁻¹g) at the point that the last update
-            started from. Near a minimum the objective there is about decrement²/2 too high. It is
-            infinite before the first update, and NaN if the gradient was not finite.
+            started from. Near a minimum the objective there is about decrement²/2 too high. H
+            includes all damping, so a large `extra_damping` makes it small. It is infinite before
+            the first update, and NaN if the gradient was not finite.
         step_length: The multiple of the bias-corrected Newton step that was taken.
         fallback: Whether the last update was not a Newton step: the sketch was singular or not
             finite, the gradient was not finite, or the line search found no lower point.
         extra_damping: What adaptive damping will add to `damping` in the next factorisation.
         uses: How many updates the kept factorisation has served, an int32. Zero asks for a new one.
-        preconditioner: The kept factorisation, or `None` without `refresh_every`.
+        preconditioner: The kept factorisation, or `None` without `refresh_every`. It is a
+            dictionary of the array `matrix`, of shape (min(m, d), d), and the scalars `outer` and
+            `shrink`.
 
     Examples:
         >>> opt = js.sketched_newton(jax.random.key(0), js.linear_curvature(optax.l2_loss))
@@ -57,7 +48,7 @@ class SketchedNewtonState(NamedTuple):
     fallback: Array
     extra_damping: Array
     uses: Array
-    preconditioner: Preconditioner | None
+    preconditioner: dict[str, Array] | None
 
 
 def initial_state(
@@ -66,7 +57,8 @@ def initial_state(
     """The state before the first update. No two fields share a buffer, so it can be donated."""
     kept = None
     if kept_shape is not None:
-        kept = Preconditioner(*(jnp.zeros(shape, dtype) for shape in (kept_shape, (), ())))
+        shapes = {"matrix": kept_shape, "outer": (), "shrink": ()}
+        kept = {name: jnp.zeros(shape, dtype) for name, shape in shapes.items()}
     return SketchedNewtonState(
         count=jnp.zeros((), jnp.int32),
         key=counter.seeds(key, "newton")[0],
