@@ -18,8 +18,9 @@ from matplotlib.figure import Figure
 from support import FALSE_ALARM, KEY, assert_close, mean_is, normal, rate_is_at_most
 
 import jaxsketch as js
+from jaxsketch import _progress
 from jaxsketch import montecarlo as mc
-from jaxsketch.montecarlo import _experiment, _progress, search
+from jaxsketch.montecarlo import experiment, search
 
 N, D, M, TRIALS = 129, 4, 24, 30
 MANY = 20_000
@@ -221,11 +222,21 @@ def test_bad_arguments(call, error, message):
         call()
 
 
+@pytest.mark.slow
+def test_the_default_family_for_a_product_is_that_of_the_solver():
+    product, b = js.Kronecker(A[:16, :2], A[16:24, 2:]), B[:128]
+    dense = np.asarray(product.todense())
+    x = js.sketched_lstsq(jax.random.fold_in(KEY, 0), product, b, m=M).x
+    excess = np.sum((dense @ x - b) ** 2) / np.linalg.lstsq(dense, b)[1] - 1
+    np.testing.assert_allclose(mc.excess_losses(KEY, product, b, M, 1), excess)
+    assert mc.sweep(KEY, product, b, M, 1)["sketch"] == "tensor_srht"
+
+
 @pytest.fixture
 def small_chunks(monkeypatch):
     """Makes sweeps run in chunks of TRIALS, and draw their bar at once."""
-    monkeypatch.setattr(_experiment, "_CHUNK_ENTRIES", 1)
-    monkeypatch.setattr(_experiment, "_MIN_CHUNK", TRIALS)
+    monkeypatch.setattr(experiment, "_CHUNK_ENTRIES", 1)
+    monkeypatch.setattr(experiment, "_MIN_CHUNK", TRIALS)
     monkeypatch.setattr(_progress, "_QUIET_SECONDS", 0)
 
 
@@ -248,14 +259,14 @@ def test_a_sweep_summarises_the_trials_of_each_cell(small_chunks, capsys):
 
 @pytest.mark.parametrize(("chunks", "kept"), [(0, []), (1, [30]), (2, [60]), (3, [60, 30])])
 def test_an_interrupted_sweep_keeps_what_it_finished(small_chunks, monkeypatch, chunks, kept):
-    real, calls = _experiment.error_trials, iter(range(chunks))
+    real, calls = experiment.error_trials, iter(range(chunks))
 
     def interrupted(*arguments):
         if next(calls, None) is None:
             raise KeyboardInterrupt
         return real(*arguments)
 
-    monkeypatch.setattr(_experiment, "error_trials", interrupted)
+    monkeypatch.setattr(experiment, "error_trials", interrupted)
     with pytest.warns(UserWarning, match="interrupted"):
         table = mc.sweep(KEY, A, B, [M, M], 2 * TRIALS, progress=False)
     assert not table.complete and pd.DataFrame(table)["num_trials"].tolist() == kept

@@ -40,6 +40,24 @@ def test_diagnostics_of_one_sketch_equal_their_definitions(strict, monkeypatch):
 
 
 @pytest.mark.slow
+def test_float32_sums_over_many_rows_do_not_stall():
+    n = 2**20
+    X = np.stack([np.full(n, 1.1), np.tile([0.3, 0.7], n // 2)], axis=1).astype(np.float32)
+
+    class Kinds(js.Sketch):
+        """Keeps one row of each kind, which distorts nothing."""
+
+        def matmat(self, x):
+            return x[:2] * (n // 2) ** 0.5
+
+    with jax.enable_x64(False):
+        S = Kinds((2, n))
+        assert mc.product_error(S, X, X) < 2e-5
+        assert mc.subspace_distortion(S, X) < 2e-5
+        assert abs(mc.coordinatewise_embedding(KEY, *X.T, 2, 1, sketch=lambda *_: S).bias) < 2e-5
+
+
+@pytest.mark.slow
 def test_diagnostics_of_complex_sketches_conjugate(strict):
     S, X = normal((5, 9), complex), normal((9, 2), complex, seed=1)
     gram = S.conj().T @ S
@@ -132,7 +150,7 @@ def test_hanson_wright_tail_equals_its_definition(strict):
         (lambda: instances.count_sketch_trap(10, 8), "at least 16"),
         (lambda: instances.leverage_trap(8, beta=9), "at most 8"),
         (lambda: instances.groups(10**9, 10**4), "GiB"),
-        (lambda: instances.conditioned(KEY, 100, 4, coherence=0.01), "from 0.04 to 1"),
+        (lambda: instances.conditioned(KEY, 100, 4, coherence=0.5), "from 1 to 25"),
         (lambda: instances.conditioned(KEY, 100, 4, condition=0.5), "condition"),
     ],
 )
@@ -191,12 +209,12 @@ def test_random_instances_have_their_laws(strict):
 )
 def test_conditioned_has_the_chosen_condition_and_coherence(d, extra, share, dtype):
     n = 2 * d + extra
-    coherence = d / n + share * (1 - d / n)
+    coherence = 1 + share * (n / d - 1)
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         A, b = instances.conditioned(
             KEY, n, d, condition=30, coherence=coherence, residual=0.5, dtype=dtype
         )
     x, residual, leverages = solved(A, b)
-    found = [np.linalg.cond(A), leverages.max(), residual, np.linalg.norm(x)]
+    found = [np.linalg.cond(A), leverages.max() * n / d, residual, np.linalg.norm(x)]
     assert A.dtype == b.dtype == dtype
     np.testing.assert_allclose(found, [30, coherence, 0.5, 1], rtol=1000 * np.finfo(dtype).eps)

@@ -3,10 +3,12 @@
 import functools
 import json
 import os
+import pickle
 import signal
 import subprocess
 import sys
 import threading
+import zlib
 
 import jax
 import numpy as np
@@ -16,6 +18,7 @@ from support import KEY, ROOT, assert_close
 from test_streaming import LIMIT, A, B, D, M, N, W, assert_same_fit, dense_sketch, empty, feed
 
 import jaxsketch as js
+from jaxsketch import _progress
 from jaxsketch.streaming import driver, init, load, save, solve, update
 
 consume = functools.partial(js.streaming.consume, progress=False, block_rows=1024)
@@ -74,6 +77,50 @@ def test_version_1_stays_readable():
     assert not solve(update(state, matrix[:1], b[:1], start=2**33 + 99)).ok
 
 
+@pytest.mark.parametrize(
+    "name", ["ams", "count_sketch", "gaussian", "mixed_srht", "rademacher", "sparse_sign", "srht"]
+)
+def test_version_1_names_each_family_as_it_is_exported(path, name):
+    save(path, empty(sketch=getattr(js, name)))
+    assert header_of(path)["sketch"] == name
+    assert_identical(load(path), empty(sketch=getattr(js, name)))
+
+
+def test_a_checkpoint_of_version_1_is_written_as_documented(path):
+    rows, b = np.arange(1.0, 7).reshape(3, 2), np.array([7.0, 8, 9])
+    consume(init(jax.random.key(7), 6, 2), (rows, b), start=2, checkpoint=path)
+    first_row = np.array([1, 2, 7], "<c16").tobytes()
+    assert header_of(path) == {
+        "format": "jaxsketch.stream",
+        "version": 1,
+        "max_rows": 6,
+        "d": 2,
+        "m": 6,
+        "delta": 0.01,
+        "sketch": None,
+        "targets": None,
+        "dtype": "float64",
+        "key": [0, 7],
+        "fingerprint": [],
+        "runs": [[2, 5]],
+        "rows": 3,
+        "next_row": 5,
+        "valid": True,
+        "full_rank": False,
+        "negative_weight": False,
+        "source": {"start": 2, "earlier_rows": 0, "first_row_crc32": zlib.crc32(first_row)},
+    }
+    sums = {"SA": np.pad(rows, ((2, 1), (0, 0))), "Sb": np.pad(b, (2, 1))}
+    sums["witnesses"] = np.zeros((4, 2))
+    sums |= {f"{name}_remainder": 0 * x for name, x in sums.items()}
+    with np.load(path) as archive:
+        np.testing.assert_equal({name: archive[name] for name in set(archive) - {"header"}}, sums)
+
+
+def test_workers_can_exchange_pickles():
+    assert_identical(pickle.loads(pickle.dumps(feed(empty()))), feed(empty()))
+
+
 def test_a_truncated_file_is_refused_and_no_flipped_bit_changes_the_state(path):
     state = feed(empty())
     save(path, state)
@@ -91,10 +138,15 @@ def test_a_truncated_file_is_refused_and_no_flipped_bit_changes_the_state(path):
             assert_identical(loaded, state)
 
 
+def header_of(path):
+    with np.load(path) as archive:
+        return json.loads(archive["header"].tobytes())
+
+
 def rewrite(path, header=(), **arrays):
     with np.load(path) as archive:
         members = {**archive, **arrays}
-    text = json.dumps(json.loads(members["header"].tobytes()) | dict(header))
+    text = json.dumps(header_of(path) | dict(header))
     with path.open("wb") as file:
         np.savez(file, **members | {"header": np.frombuffer(text.encode(), np.uint8)})
 
@@ -133,16 +185,18 @@ def test_a_failed_write_leaves_the_old_file(path, monkeypatch):
     assert load(path).rows == 0 and os.listdir(path.parent) == ["stream"]
 
 
-def test_a_memory_map_with_a_progress_bar(tmp_path, capsys):
+def test_a_memory_map_with_a_progress_bar(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(_progress, "_QUIET_SECONDS", 0)
     np.save(tmp_path / "A.npy", A)
     state = consume(empty(), (np.load(tmp_path / "A.npy", mmap_mode="r"), B), progress=True)
     assert_same_fit(solve(state), solve(feed(empty())))
-    assert f"[{'#' * 24}] 100% 3,000 rows" in capsys.readouterr().err
+    assert f"[{'#' * 24}] 3,000/3,000 rows" in capsys.readouterr().err
 
 
 def test_the_sizes_of_blocks_do_not_change_a_bit():
     expected = consume(empty(), (A, B))
-    for source in blocks(7), list(blocks(2999)), blocks(1024, jax.device_put(A), B):
+    lists = (A.tolist(), B.tolist()), list(blocks(1500, A.tolist(), B.tolist()))
+    for source in blocks(7), list(blocks(2999)), blocks(1024, jax.device_put(A), B), *lists:
         assert_identical(consume(empty(), source), expected)
 
 

@@ -158,6 +158,27 @@ def test_a_low_limit_keeps_the_rows_and_is_exact():
     assert_close(fit.x, np.linalg.lstsq(A[:50] * roots[:, None], B[:50] * roots)[0])
 
 
+@pytest.mark.slow
+def test_a_stream_of_at_most_m_rows_is_not_exact_and_its_bound_holds():
+    trials, delta = 1000, 0.1
+
+    @jax.jit
+    def fits(weights):
+        def fit(key):
+            return solve(
+                update(init(key, LIMIT, D, m=M, delta=delta), A[:M], B[:M], weights=weights)
+            )
+
+        return jax.lax.map(fit, jax.random.split(KEY, trials))
+
+    for n in (D + 1, 2 * D, M):
+        fit = fits((np.arange(M) < n).astype(float))
+        errors = np.abs(fit.x - np.linalg.lstsq(A[:n], B[:n])[0])
+        assert not fit.exact and fit.ok.all() and errors.max() > 1e-3
+        missed = np.any(errors > fit.error_bound, axis=1).mean()
+        assert missed < delta + 4 * np.sqrt(delta * (1 - delta) / trials)
+
+
 @pytest.mark.parametrize("n", [0, 1, 3])
 def test_fewer_rows_than_columns(n):
     fit = solve(update(empty(), A[:n], B[:n]))
@@ -199,6 +220,10 @@ def test_kinds_of_block(convert):
 def test_a_long_block_is_cut_into_pieces(monkeypatch):
     monkeypatch.setattr(js.streaming.blocks, "_PIECE_BYTES", (1, 1))
     assert_close(update(empty(), A, B).SA, dense_sketch() @ A)
+
+
+def test_the_largest_limit():
+    assert init(KEY, 2**63 - 1, D).m == js.linf_rows(D, 0.5)
 
 
 def test_padding_may_pass_the_limit():

@@ -1,7 +1,7 @@
 """Monte Carlo estimates of how sketches behave."""
 
 from jaxsketch.montecarlo import instances
-from jaxsketch.montecarlo._batches import trials
+from jaxsketch.montecarlo.batches import trials
 from jaxsketch.montecarlo.deviations import (
     direction_deviations,
     excess_losses,

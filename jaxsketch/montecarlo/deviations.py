@@ -11,21 +11,22 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxsketch._checks import as_key
-from jaxsketch._linalg import abs2, adjoint, dot, largest, norm
+from jaxsketch._linalg import abs2, dot, largest, norm
 from jaxsketch._operands import Operand, as_array
-from jaxsketch.montecarlo._batches import Schedule, hashable, run
-from jaxsketch.montecarlo._subspace import (
+from jaxsketch.kernels.long_sums import adjoint_product
+from jaxsketch.montecarlo.batches import Schedule, hashable, run
+from jaxsketch.montecarlo.subspace import (
     Subspace,
     checked_rows,
     common,
-    compress,
     least_squares,
     sample,
+    sampling_operand,
     subspace_of,
     unit_columns,
 )
+from jaxsketch.sketches.default import family_for
 from jaxsketch.sketches.family import Family
-from jaxsketch.sketches.srht import mixed_srht
 from jaxsketch.solvers.problem import make_problem
 
 # A residual within this many epsilons of ‖b‖, times the condition number, may be rounding alone...
@@ -50,7 +51,7 @@ def with_residuals(subspace: Subspace, B: Array) -> Subspace:
     """
     U, residuals = common(subspace.basis, unit_columns(B))
     for _ in range(2):
-        residuals = residuals - dot(U, dot(adjoint(U), residuals))
+        residuals = residuals - dot(U, adjoint_product(U, residuals))
     epsilons = jnp.minimum(_RESIDUAL_NOISE * subspace.condition, _MAX_RESIDUAL_NOISE)
     consistent = norm(residuals) <= epsilons * jnp.finfo(U.dtype).eps
     residuals = unit_columns(jnp.where(consistent[None, :], 0, residuals))
@@ -60,7 +61,7 @@ def with_residuals(subspace: Subspace, B: Array) -> Subspace:
 
 def for_family(sketch: Family, subspace: Subspace) -> Subspace:
     """The subspace as the trials of this family take it."""
-    return dataclasses.replace(subspace, basis=compress(sketch, subspace.basis))
+    return dataclasses.replace(subspace, basis=sampling_operand(sketch, subspace.basis))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
@@ -85,9 +86,9 @@ def error_trials(
 
 
 def _errors(
-    key: Any, A: Any, b: Any, m: Any, sketch: Family, schedule: Schedule, direction: Any = None
+    key: Any, A: Any, b: Any, m: Any, sketch: Any, schedule: Schedule, direction: Any = None
 ) -> dict[str, Array]:
-    key, sketch = as_key(key), hashable(sketch)
+    key, sketch = as_key(key), hashable(family_for(A, sketch))
     A, B = checked_problem(A, b)
     m, exact = checked_rows(m, A, tall=True), with_residuals(subspace_of(A), B)
     if direction is not None:
@@ -111,7 +112,7 @@ def linf_deviations(
     m: int,
     num_trials: int,
     *,
-    sketch: Family = mixed_srht,
+    sketch: Family | None = None,
     batch_size: int | None = None,
     mesh: Mesh | None = None,
 ) -> Array:
@@ -132,7 +133,8 @@ def linf_deviations(
         b: Shape (n,), or (n, r) for the worst of r right-hand sides in each trial.
         m: The number of rows in the sketch, at least d.
         num_trials: The number of trials.
-        sketch: A family, a `functools.partial` of one, or your own `f(key, m, A)`.
+        sketch: A family, a `functools.partial` of one, or your own `f(key, m, A)`. By default,
+            that of `sketched_lstsq`.
         batch_size: As in `trials`.
         mesh: As in `trials`.
 
@@ -155,7 +157,7 @@ def l2_deviations(
     m: int,
     num_trials: int,
     *,
-    sketch: Family = mixed_srht,
+    sketch: Family | None = None,
     batch_size: int | None = None,
     mesh: Mesh | None = None,
 ) -> Array:
@@ -173,7 +175,7 @@ def excess_losses(
     m: int,
     num_trials: int,
     *,
-    sketch: Family = mixed_srht,
+    sketch: Family | None = None,
     batch_size: int | None = None,
     mesh: Mesh | None = None,
 ) -> Array:
@@ -192,7 +194,7 @@ def direction_deviations(
     num_trials: int,
     *,
     direction: Any,
-    sketch: Family = mixed_srht,
+    sketch: Family | None = None,
     batch_size: int | None = None,
     mesh: Mesh | None = None,
 ) -> Array:

@@ -9,7 +9,8 @@ from jax.typing import DTypeLike
 
 from jaxsketch._linalg import adjoint, binary_scale, dot, largest, norm, times
 from jaxsketch._operands import as_array, as_operand
-from jaxsketch.montecarlo._subspace import (
+from jaxsketch.kernels.long_sums import adjoint_product
+from jaxsketch.montecarlo.subspace import (
     Subspace,
     checked_matrix,
     common,
@@ -95,7 +96,7 @@ def product_error(S: Any, A: Any, B: Any) -> Array:
 @jax.jit
 def _product_error(S: Sketch, A: Array, B: Array) -> Array:
     A, B = (times(X, 1 / binary_scale(largest(X, None))) for X in common(A, B))
-    sketched, exact = common(dot(adjoint(S @ A), S @ B), dot(adjoint(A), B))
+    sketched, exact = common(dot(adjoint(S @ A), S @ B), adjoint_product(A, B))
     size = norm(A, None) * norm(B, None)
     return norm(sketched - exact, None) / jnp.where(size == 0, 1, size)
 

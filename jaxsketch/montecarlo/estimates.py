@@ -13,10 +13,10 @@ import scipy.special
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxsketch._checks import describe, probability, static_float
+from jaxsketch._checks import describe, probability, require_function, static_float
 from jaxsketch._operands import as_array, working_dtype
 from jaxsketch._pytree import pytree, static
-from jaxsketch.montecarlo._batches import Schedule, require_function, run
+from jaxsketch.montecarlo.batches import Schedule, run
 
 
 @pytree
@@ -138,7 +138,7 @@ def failure_probability(
         >>> js.montecarlo.failure_probability(jax.random.key(0), uniform, 1000, threshold=1.0)
         Interval(0, lower=0, upper=0.003682, confidence=0.95, num_trials=1000)
     """
-    require_function("failed", failed)
+    require_function("failed", failed, "Pass one that takes one PRNG key.")
     confidence = probability("confidence", confidence)
     schedule, threshold = Schedule(num_trials, batch_size, mesh), _real("threshold", threshold)
     failures = run(key, failed, schedule, tally=_count_failure, extra=(threshold,))

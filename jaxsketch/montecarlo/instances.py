@@ -1,6 +1,7 @@
 """Least-squares problems on which sketches are known to struggle.
 
-Each generator returns `(A, b)`, in JAX's default floating type unless `dtype` says otherwise.
+Each generator returns `(A, b)`, in JAX's default floating type unless `dtype` says otherwise. Those
+that take a key use `jax.random`, so what they draw can change with JAX's version and settings.
 "Price et al." is Price, Song and Woodruff (2017), and "Dereziński" is Dereziński (2023).
 """
 
@@ -219,7 +220,7 @@ def conditioned(
     d: int,
     *,
     condition: float = 1.0,
-    coherence: float | None = None,
+    coherence: float = 1.0,
     residual: float = 1.0,
     dtype: DTypeLike = float,
 ) -> tuple[Array, Array]:
@@ -232,8 +233,8 @@ def conditioned(
         n: The number of rows, more than 2d.
         d: The number of columns.
         condition: The ratio of the largest singular value to the smallest.
-        coherence: The largest leverage, from d/n (the default: all are equal) to 1. The first d
-            rows have it, and the others share the rest equally.
+        coherence: The largest leverage over the mean one, as `embedding_rows` takes it: from 1 to
+            n/d. The first d rows have that leverage, and the others share the rest equally.
         residual: ‖Ax* - b‖.
         dtype: The floating type.
 
@@ -244,10 +245,11 @@ def conditioned(
     """
     key, d = as_key(key), static_int("d", d)
     n, dtype = _checked(n, d, 2 * d + 1, dtype)
-    coherence = d / n if coherence is None else coherence
+    # The phases of `_flat_basis` are products in 32 bits.
+    static_int("n", n, maximum=2**32 // max(d // 2, 1))
     limits = {
         "condition": (condition, 1.0, math.inf if d > 1 else 1.0),
-        "coherence": (coherence, d / n, 1.0),
+        "coherence": (coherence, 1.0, n / d),
         "residual": (residual, 0.0, math.inf),
     }
     for name, (value, low, high) in limits.items():
@@ -256,7 +258,8 @@ def conditioned(
                 f"For n={n} and d={d}, {name} must be from {low:g} to {high:g}, got {value}."
             )
     spectrum = np.geomspace(1, 1 / condition, d).astype(dtype)
-    return _conditioned(key, n, spectrum, float(coherence), float(residual))
+    leverage = min(float(coherence) * d / n, 1.0)
+    return _conditioned(key, n, spectrum, leverage, float(residual))
 
 
 def _flat_basis(n: int, d: int, dtype: np.dtype) -> Array:
@@ -269,12 +272,12 @@ def _flat_basis(n: int, d: int, dtype: np.dtype) -> Array:
 
 @functools.partial(jax.jit, static_argnums=1)
 def _conditioned(
-    key: Array, n: int, spectrum: Array, coherence: float, residual: float
+    key: Array, n: int, spectrum: Array, leverage: float, residual: float
 ) -> tuple[Array, Array]:
     d, dtype = len(spectrum), spectrum.dtype
     rotation_key, noise_key = jax.random.split(key)
     top, rest = jnp.eye(d, dtype=dtype), _flat_basis(n - d, d, dtype)
-    U = jnp.concatenate([top * coherence**0.5, rest * (1 - coherence) ** 0.5])
+    U = jnp.concatenate([top * leverage**0.5, rest * (1 - leverage) ** 0.5])
     draws = jax.random.normal(noise_key, (2 * n + d,), dtype)
     signs, noise, x = draws[:n], draws[n : 2 * n], draws[2 * n :]
     U = jnp.where(signs[:, None] < 0, -U, U)

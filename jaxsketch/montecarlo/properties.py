@@ -15,23 +15,24 @@ from jaxsketch import _lapack
 from jaxsketch._checks import as_key, probability, static_float
 from jaxsketch._linalg import abs2, adjoint, binary_scale, dot, largest, norm, times
 from jaxsketch._operands import Operand, as_array
-from jaxsketch.montecarlo._batches import Schedule, hashable, run
-from jaxsketch.montecarlo._subspace import (
+from jaxsketch.kernels.long_sums import gram_matrix
+from jaxsketch.montecarlo.batches import Schedule, hashable, run
+from jaxsketch.montecarlo.estimates import Interval, order_statistics, quantile
+from jaxsketch.montecarlo.subspace import (
     Subspace,
     checked_matrix,
     checked_rows,
     common,
-    compress,
     dense,
     sample,
+    sampling_operand,
     singular_values,
     solve_sketched,
     subspace_of,
     unit_columns,
 )
-from jaxsketch.montecarlo.estimates import Interval, order_statistics, quantile
+from jaxsketch.sketches.default import family_for
 from jaxsketch.sketches.family import Family
-from jaxsketch.sketches.srht import mixed_srht
 
 # The tail is read at this many probabilities, down to where this many rows remain beyond it.
 _TAIL_POINTS = 32
@@ -53,11 +54,11 @@ def _vectors(**vectors: Any) -> Array:
 def _product_errors(sketch: Family, m: int, schedule: Schedule, key: Array, X: Array) -> Array:
     """⟨Sg, Sh⟩ - ⟨g, h⟩ in each trial, for the first and last columns of X at unit length."""
     units = unit_columns(X)
-    compressed = compress(sketch, units)
+    operand, product = sampling_operand(sketch, units), gram_matrix(units)[0, -1]
 
     def trial(key: Array) -> Array:
-        Z, exact = common(sample(key, sketch, m, X, compressed), units)
-        return dot(Z[:, 0].conj(), Z[:, -1]) - dot(exact[:, 0].conj(), exact[:, -1])
+        Z, exact = common(sample(key, sketch, m, X, operand), product)
+        return dot(Z[:, 0].conj(), Z[:, -1]) - exact
 
     return jnp.where(jnp.all(jnp.isfinite(X)), run(key, trial, schedule), jnp.nan)
 
@@ -69,7 +70,7 @@ def jl_moments(
     num_trials: int,
     *,
     orders: Sequence[float] = (2, 4),
-    sketch: Family = mixed_srht,
+    sketch: Family | None = None,
     batch_size: int | None = None,
     mesh: Mesh | None = None,
 ) -> Array:
@@ -84,7 +85,7 @@ def jl_moments(
         m: The number of rows in the sketch.
         num_trials: The number of trials.
         orders: The positive orders t.
-        sketch: The family.
+        sketch: As in `linf_deviations`.
         batch_size: As in `trials`.
         mesh: As in `trials`.
 
@@ -98,7 +99,8 @@ def jl_moments(
         raise ValueError(f"orders must be a sequence of numbers such as (2, 4), got {orders!r}.")
     powers = [static_float("An order", order) for order in orders]
     X, schedule = _vectors(x=x), Schedule(num_trials, batch_size, mesh)
-    errors = _product_errors(hashable(sketch), checked_rows(m, X), schedule, as_key(key), X)
+    family = hashable(family_for(X, sketch))
+    errors = _product_errors(family, checked_rows(m, X), schedule, as_key(key), X)
     return _moments(errors, tuple(powers))
 
 
@@ -132,7 +134,7 @@ def coordinatewise_embedding(
     *,
     delta: float = 0.01,
     confidence: float = 0.95,
-    sketch: Family = mixed_srht,
+    sketch: Family | None = None,
     batch_size: int | None = None,
     mesh: Mesh | None = None,
 ) -> CoordinatewiseEmbedding:
@@ -149,7 +151,7 @@ def coordinatewise_embedding(
         num_trials: The number of trials.
         delta: The probability with which the error exceeds β/√m.
         confidence: The level of the interval for β.
-        sketch: The family.
+        sketch: As in `linf_deviations`.
         batch_size: As in `trials`.
         mesh: As in `trials`.
 
@@ -162,7 +164,7 @@ def coordinatewise_embedding(
     """
     X, schedule = _vectors(g=g, h=h), Schedule(num_trials, batch_size, mesh)
     m, delta = checked_rows(m, X), probability("delta", delta)
-    errors = _product_errors(hashable(sketch), m, schedule, as_key(key), X)
+    errors = _product_errors(hashable(family_for(X, sketch)), m, schedule, as_key(key), X)
     beta = quantile(math.sqrt(m) * jnp.abs(errors), 1 - delta, confidence=confidence)
     return CoordinatewiseEmbedding(jnp.mean(errors), m * jnp.mean(abs2(errors)), beta)
 
@@ -192,7 +194,7 @@ def inversion_bias(
     m: int,
     num_trials: int,
     *,
-    sketch: Family = mixed_srht,
+    sketch: Family | None = None,
     batch_size: int | None = None,
     mesh: Mesh | None = None,
 ) -> InversionBias:
@@ -206,7 +208,7 @@ def inversion_bias(
         A: The n × d matrix.
         m: The number of rows in the sketch, at least d.
         num_trials: The number of trials. Memory does not grow with it.
-        sketch: The family.
+        sketch: As in `linf_deviations`.
         batch_size: As in `trials`.
         mesh: As in `trials`.
 
@@ -217,15 +219,15 @@ def inversion_bias(
         True
     """
     A, schedule = checked_matrix("A", A), Schedule(num_trials, batch_size, mesh)
-    m = checked_rows(m, A, tall=True)
-    return _inversion_bias(hashable(sketch), m, schedule, as_key(key), A, subspace_of(A))
+    m, family = checked_rows(m, A, tall=True), hashable(family_for(A, sketch))
+    return _inversion_bias(family, m, schedule, as_key(key), A, subspace_of(A))
 
 
 @_compiled
 def _inversion_bias(
     sketch: Family, m: int, schedule: Schedule, key: Array, A: Operand, subspace: Subspace
 ) -> InversionBias:
-    kept, basis = subspace.kept, compress(sketch, subspace.basis)
+    kept, basis = subspace.kept, sampling_operand(sketch, subspace.basis)
 
     def trial(key: Array) -> tuple[Array, Array]:
         Z = sample(key, sketch, m, A, basis)
@@ -268,7 +270,7 @@ def hanson_wright(
     m: int,
     num_trials: int,
     *,
-    sketch: Family = mixed_srht,
+    sketch: Family | None = None,
     batch_size: int | None = None,
     mesh: Mesh | None = None,
 ) -> HansonWright:
@@ -284,7 +286,7 @@ def hanson_wright(
         B: The d × d matrix of the quadratic form.
         m: The number of rows in the sketch.
         num_trials: The number of sketches. All m · num_trials rows are pooled.
-        sketch: The family.
+        sketch: As in `linf_deviations`.
         batch_size: As in `trials`.
         mesh: As in `trials`.
 
@@ -302,7 +304,8 @@ def hanson_wright(
         raise ValueError(
             f"m · num_trials must be from {2 * _TAIL_ROWS} to 2³¹, got {m} · {num_trials}."
         )
-    return _hanson_wright(hashable(sketch), m, schedule, as_key(key), A, B, subspace_of(A))
+    family = hashable(family_for(A, sketch))
+    return _hanson_wright(family, m, schedule, as_key(key), A, B, subspace_of(A))
 
 
 @_compiled
@@ -310,11 +313,11 @@ def _hanson_wright(
     sketch: Family, m: int, schedule: Schedule, key: Array, A: Operand, B: Array, subspace: Subspace
 ) -> HansonWright:
     # A (AᴴA)^(-1/2) is the basis times the adjoint of the polar factor of `pinv`.
-    left, _, right = _lapack.svd(jnp.where(subspace.valid, subspace.pinv, 0))
+    left, _, right = _lapack.svd(subspace.pinv)
     polar, B = common(dot(jnp.where(subspace.kept[None, :], left, 0), right), B)
     unit = binary_scale(largest(B, None))
     form = dot(adjoint(polar), dot(times(B, 1 / unit), polar))
-    basis = compress(sketch, subspace.basis)
+    basis = sampling_operand(sketch, subspace.basis)
 
     def trial(key: Array) -> Array:
         Z, matrix = common(sample(key, sketch, m, A, basis), form)

@@ -9,12 +9,12 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxsketch._checks import as_key, probability, static_float, static_int
-from jaxsketch.montecarlo._batches import Schedule, hashable
-from jaxsketch.montecarlo._experiment import Experiment, Measure, count_failures, name_of
-from jaxsketch.montecarlo._progress import Progress
+from jaxsketch._progress import Progress
+from jaxsketch.montecarlo.batches import Schedule, hashable
 from jaxsketch.montecarlo.estimates import Interval, clopper_pearson, rate
+from jaxsketch.montecarlo.experiment import Experiment, Measure, count_failures, name_of
+from jaxsketch.sketches.default import family_for
 from jaxsketch.sketches.family import Family
-from jaxsketch.sketches.srht import mixed_srht
 
 # With this many failures expected at the rate delta, a rate of 0.8 delta can be told from it.
 _EXPECTED_FAILURES = 100
@@ -62,7 +62,7 @@ def smallest_m(
     *,
     eps: float,
     delta: float = 0.01,
-    sketch: Family = mixed_srht,
+    sketch: Family | None = None,
     measure: Measure = "linf",
     confidence: float = 0.95,
     num_trials: int | None = None,
@@ -87,7 +87,7 @@ def smallest_m(
         b: Shape (n,) or (n, r). It may be `None` if the measure does not use it.
         eps: The largest value of the measure that passes.
         delta: The failure probability to allow.
-        sketch: The family.
+        sketch: As in `linf_deviations`.
         measure: As in `sweep`.
         confidence: The probability with which the answer is right.
         num_trials: The trials at each size. By default 100 / delta.
@@ -108,7 +108,7 @@ def smallest_m(
         >>> found.m, bool(found.failure.upper <= 0.1)
         (256, True)
     """
-    key, sketch = as_key(key), hashable(sketch)
+    key, sketch = as_key(key), hashable(family_for(A, sketch))
     eps, delta = static_float("eps", eps), probability("delta", delta)
     confidence, rtol = probability("confidence", confidence), probability("rtol", rtol)
     default = math.ceil(_EXPECTED_FAILURES / delta)
@@ -132,7 +132,7 @@ def smallest_m(
 
     def failures_at(m: int, stream: int) -> int:
         m, failures = experiment.checked(sketch, m), 0
-        with Progress(count, progress) as bar:
+        with Progress("trials", count, enabled=progress) as bar:
             for chunk in experiment.chunks(jax.random.fold_in(key, stream), sketch, m):
                 failures += count_failures(chunk, eps)
                 bar.advance(len(chunk), f"m={m}")

@@ -11,12 +11,12 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxsketch._checks import as_key, probability, require_memory, static_float
-from jaxsketch.montecarlo._batches import Schedule, hashable
-from jaxsketch.montecarlo._experiment import Experiment, Measure, count_failures, name_of
-from jaxsketch.montecarlo._progress import Progress
+from jaxsketch._progress import Progress
+from jaxsketch.montecarlo.batches import Schedule, hashable
 from jaxsketch.montecarlo.estimates import clopper_pearson, quantile_ranks
+from jaxsketch.montecarlo.experiment import Experiment, Measure, count_failures, name_of
+from jaxsketch.sketches.default import family_for
 from jaxsketch.sketches.family import Family
-from jaxsketch.sketches.srht import mixed_srht
 
 _COLUMNS = {
     "sketch": str,
@@ -103,7 +103,7 @@ def sweep(
     num_trials: int,
     *,
     eps: float | Sequence[float] = 0.5,
-    sketch: Family | Sequence[Family] | Mapping[str, Family] = mixed_srht,
+    sketch: Family | Sequence[Family] | Mapping[str, Family] | None = None,
     measure: Measure = "linf",
     delta: float = 0.01,
     confidence: float = 0.95,
@@ -127,7 +127,8 @@ def sweep(
         m: The numbers of rows.
         num_trials: The number of trials for each family and size.
         eps: The thresholds above which a trial fails.
-        sketch: A family, a list of them, or a dictionary that names them.
+        sketch: A family, a list of them, or a dictionary that names them. By default, that of
+            `sketched_lstsq`.
         measure: `"linf"`, `"l2"` or `"excess_loss"` for the error of sketch-and-solve,
             `"distortion"` for `subspace_distortion`, or a function `f(S, A, b)` with a real result.
         delta: The probability above the table's `quantile`.
@@ -142,7 +143,7 @@ def sweep(
         >>> table["failures"].tolist()
         [500, 0]
     """
-    key, families = as_key(key), _named(sketch)
+    key, families = as_key(key), _named(family_for(A, sketch))
     sizes, thresholds = _several("m", m), _several("eps", eps)
     count = len(families) * len(sizes) * len(thresholds)
     require_memory(f"A table of {count:,} rows", count * _ROW_BYTES, "Use a coarser grid.")
@@ -167,9 +168,9 @@ def sweep(
 
     finished: dict[int, list[list[Any]]] = {}
     running: dict[int, list[np.ndarray]] = {}
-    table = Table()
+    table, total = Table(), len(cells) * experiment.schedule.num_trials
     try:
-        with Progress(len(cells) * experiment.schedule.num_trials, progress) as bar:
+        with Progress("trials", total, enabled=progress) as bar:
             for index, (name, size) in enumerate(cells):
                 for chunk in experiment.chunks(key, families[name], size):
                     running.setdefault(index, []).append(chunk)

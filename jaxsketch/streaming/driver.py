@@ -4,6 +4,7 @@ import concurrent.futures
 import functools
 import itertools
 import math
+import numbers
 import os
 import time
 import zlib
@@ -16,11 +17,11 @@ import scipy.sparse
 
 from jaxsketch._checks import describe, static_float, static_int
 from jaxsketch._operands import is_sparse
+from jaxsketch._progress import Progress
 from jaxsketch.kernels import counter
 from jaxsketch.kernels.backend import kernel_info, use_kernels
 from jaxsketch.streaming import blocks, storage
 from jaxsketch.streaming.blocks import Block
-from jaxsketch.streaming.progress import ProgressBar
 from jaxsketch.streaming.state import Stream, is_traced, require_stream
 from jaxsketch.streaming.updating import add_piece, require_room
 
@@ -53,7 +54,7 @@ def consume(
         checkpoint_seconds: The time between checkpoints.
         block_rows: The rows in a buffer, rounded up to a power of two of at least 1024. By default
             32 to 256 MiB, or 4m rows if that is more.
-        progress: Whether to draw a progress bar on standard error.
+        progress: Whether to show a bar on standard error once the call has taken two seconds.
         total: The number of rows in an iterable, if you know it, for the progress bar.
 
     Examples:
@@ -85,22 +86,18 @@ def consume(
     if arrays:
         checked = map(functools.partial(blocks.in_place, state), checked)
 
-    bar = ProgressBar(total, done) if progress else None
     buffers = itertools.cycle(blocks.buffer(state, size) for _ in range(2))
     pieces = blocks.pieces(checked, buffers)
     try:
-        for state, count in _add_in_background(state, pieces, start + done):  # noqa: B020
-            done += count
-            if bar:
-                bar.show(done)
-            if saver and saver.is_due():
-                saver.save(state)
+        with Progress("rows", total, done=done, enabled=progress) as bar:
+            for state, count in _add_in_background(state, pieces, start + done):  # noqa: B020
+                bar.advance(count)
+                if saver and saver.is_due():
+                    saver.save(state)
         return state
     finally:
         if saver:
             saver.save(state)
-        if bar:
-            bar.show(done, last=True)
 
 
 def _add_in_background(
@@ -135,7 +132,13 @@ def _add_in_background(
 
 
 def _is_block(value: Any) -> bool:
-    return isinstance(value, tuple | list) and len(value) in (2, 3) and hasattr(value[0], "shape")
+    """Whether `value` is one block and not a list of blocks: its first item is a matrix."""
+    if not isinstance(value, tuple | list) or len(value) not in (2, 3):
+        return False
+    match value[0]:
+        case [[numbers.Number(), *_], *_]:
+            return True
+    return hasattr(value[0], "shape")
 
 
 def _common_length(arrays: Any) -> int:

@@ -21,7 +21,8 @@ def solve(state: Stream, *, ridge: Any = 0.0) -> Solution:
     """The least-squares solution for the rows so far, with the error bounds of `sketched_lstsq`.
 
     It costs O(md²) and leaves the stream as it is. Each call's bounds may fail with probability
-    delta, so allow for that if you stop a stream because of what a solve shows.
+    delta, so allow for that if you stop a stream because of what a solve shows. The solution is
+    `exact` only if `max_rows` is at most m, however few rows have come.
 
     Args:
         state: The stream.

@@ -14,10 +14,9 @@ from jaxsketch._operands import working_dtype
 from jaxsketch._pytree import pytree, static
 from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.columnwise import ColumnwiseSketch
+from jaxsketch.sketches.default import family_for
 from jaxsketch.sketches.family import MAX_COLUMNS, Family, draw
-from jaxsketch.sketches.row_counts import linf_rows
-from jaxsketch.sketches.srht import mixed_srht
-from jaxsketch.solvers.sketched_lstsq import DEFAULT_EPS, _require_tall
+from jaxsketch.solvers.sketched_lstsq import choose_rows
 from jaxsketch.streaming import ledger
 from jaxsketch.streaming.rank_check import WITNESS_ROWS
 
@@ -36,6 +35,8 @@ class Stream:
     """The sketch of the rows seen so far: a pytree of about 2m(d + r) numbers, whatever n is.
 
     `init` and `load` make one. Use its properties, and no field that starts with an underscore.
+    Keep it with `save`, which later releases can read. A pickle or its leaves are good only for
+    this release, as between the workers of one job.
     """
 
     _key: Array
@@ -157,27 +158,30 @@ def init(
     eps: float | None = None,
     m: int | None = None,
     delta: float = 0.01,
-    sketch: Family = mixed_srht,
+    sketch: Family | None = None,
     targets: int | None = None,
     dtype: DTypeLike = float,
 ) -> Stream:
     """An empty stream for a least-squares problem with d columns and at most `max_rows` rows.
 
     Once it has seen more than m rows, `solve` returns what `sketched_lstsq` returns for the same
-    key and options, up to rounding. If `max_rows` is at most m, the rows themselves are kept and
-    the solution is exact.
+    key and options, up to rounding. Until then `sketched_lstsq` would be exact, but a stream still
+    gives the sketched solution and its bound. Only if `max_rows` is at most m are the rows
+    themselves kept, and the solution exact.
 
     Args:
         key: A PRNG key. Streams that will be merged need the same one.
-        max_rows: A limit on row numbers, below 2⁶³. A generous one costs nothing.
+        max_rows: A limit on row numbers, below 2⁶³. Beyond m, its size costs nothing.
         d: The number of columns of A.
         eps: The accuracy, as in `sketched_lstsq`. It is 0.5 if m is not given either.
         m: The number of rows in the sketch, instead of `eps`.
         delta: The probability with which any of the error bounds may fail.
-        sketch: A Hadamard, dense independent or sparse-column family, or a partial of one. With
-            `replace=False` a Hadamard sketch depends on `max_rows`, through its padded length.
+        sketch: A Hadamard, dense independent or sparse-column family, or a partial of one. By
+            default `mixed_srht`. With `replace=False` a Hadamard sketch depends on `max_rows`,
+            through its padded length.
         targets: The number of columns of b, or `None` if it is a vector.
-        dtype: The type to accumulate in, and that of the solution. Blocks are converted to it.
+        dtype: The type to accumulate in, and that of the solution: at most 32 bits without 64-bit
+            mode. Blocks are converted to it.
 
     Examples:
         >>> A = np.random.default_rng(0).normal(size=(900, 2))
@@ -194,19 +198,13 @@ def init(
     if not jnp.issubdtype(dtype, jnp.inexact):
         raise TypeError(f"dtype must be a floating or complex type, got {jnp.dtype(dtype)}.")
     dtype = working_dtype(jax.dtypes.canonicalize_dtype(dtype))
+    sketch = family_for(None, sketch)
     _require_streamable(sketch, key, d, dtype)
-    if m is None:
-        eps = DEFAULT_EPS if eps is None else eps
-        m = linf_rows(d, eps, delta, sketch=sketch, targets=sum(columns) or 1)
-    elif eps is not None:
-        raise ValueError(f"Pass eps or m, not both: got eps={eps} and m={m}.")
-    m = min(static_int("m", m), max_rows)
+    outline: Any = jax.ShapeDtypeStruct((max_rows, d), dtype)
+    m = min(choose_rows(sketch, outline, eps, m, delta, targets=sum(columns) or 1), max_rows)
     size = 2 * m * (d + sum(columns)) * dtype.itemsize
     require_memory(f"A stream with m={m:,} and d={d:,}", size, "Ask for a larger eps.")
-    S = None
-    if m < max_rows:
-        _require_tall(m, d)
-        S = draw(sketch, key, m, jax.ShapeDtypeStruct((max_rows, d), dtype))  # type: ignore[arg-type]
+    S = draw(sketch, key, m, outline) if m < max_rows else None
 
     def zeros() -> Sums:
         shapes = (m, d), (m, *columns), (WITNESS_ROWS, d)

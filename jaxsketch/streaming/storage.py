@@ -140,7 +140,8 @@ def read(path: FilePath) -> tuple[Header, dict[str, np.ndarray]]:
                 if header["format"] != FORMAT:
                     raise KeyError("format")
                 if (version := header["version"]) == VERSION:
-                    header |= {name: header[name] for name in _SETTINGS + _FIELDS}
+                    if missing := [name for name in _SETTINGS + _FIELDS if name not in header]:
+                        raise KeyError(*missing)
                     return header, {name: _member(archive, name) for name in _SUMS + _REMAINDERS}
         # What a damaged archive raises depends on where the damage is.
         except (

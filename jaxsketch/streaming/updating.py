@@ -80,9 +80,7 @@ def _first_row(state: Stream, start: Any, rows: int) -> Array:
         raise TypeError(
             f"start must be an integer or a uint32 pair, got {start.dtype} of shape {start.shape}."
         )
-    # A negative number fills the high word, and so is out of range.
-    high = start >> 32 if start.dtype.itemsize == 8 else -(start < 0).astype(start.dtype)
-    return jnp.stack([start, high]).astype(jnp.uint32)
+    return counter.from_integer(start)
 
 
 def add_piece(state: Stream, piece: Block, count: int, start: Array) -> tuple[Stream, Array]:

@@ -16,9 +16,10 @@ from jaxsketch import _lapack
 from jaxsketch._checks import MAX_ROWS, require_memory, static_int
 from jaxsketch._factorization import column_scale, factorize
 from jaxsketch._linalg import adjoint, binary_scale, dot, largest, norm, times
-from jaxsketch._operands import Operand, as_array, as_matrix, real_dtype, working_dtype
+from jaxsketch._operands import Operand, as_array, as_nonempty_matrix, real_dtype, working_dtype
 from jaxsketch._pytree import pytree
 from jaxsketch.kernels.cholesky import inverse_cholesky
+from jaxsketch.kernels.long_sums import gram_matrix
 from jaxsketch.kernels.normal import gram
 from jaxsketch.sketches.base import apply_operand
 from jaxsketch.sketches.family import Family, draw
@@ -55,9 +56,7 @@ class Subspace:
 
 def checked_matrix(name: str, value: Any) -> Operand:
     """`value` as a matrix that is not empty, in float32 or wider. Families get it in this form."""
-    matrix = as_matrix(name, value)
-    if 0 in matrix.shape:
-        raise ValueError(f"{name} must have at least one row and one column, got {matrix.shape}.")
+    matrix = as_nonempty_matrix(name, value)
     return matrix.astype(working_dtype(matrix.dtype))
 
 
@@ -82,9 +81,8 @@ def unit_columns(X: Array) -> Array:
 
 
 def singular_values(X: Array) -> Array:
-    """NaN for a matrix that is not finite, on which LAPACK may not return."""
-    finite = jnp.all(jnp.isfinite(X))
-    return jnp.where(finite, _lapack.svd(jnp.where(finite, X, 0), compute_uv=False), jnp.nan)
+    """In falling order; NaN for a matrix that is not finite."""
+    return _lapack.svd(X, compute_uv=False)
 
 
 @jax.jit
@@ -97,7 +95,7 @@ def subspace_of(matrix: Operand) -> Subspace:
     kept = jnp.arange(A.shape[1], dtype=jnp.int32) < factor.rank
     rough = dot(times(A, 1 / scale), factor.whitener)
     # A second pass removes the loss of orthogonality, and is what carries the derivative.
-    L = _lapack.cholesky(dot(adjoint(rough), rough) + jnp.diag((~kept).astype(A.dtype)))
+    L = _lapack.cholesky(gram_matrix(rough) + jnp.diag((~kept).astype(A.dtype)))
     polish = adjoint(_lapack.solve_triangular(L, jnp.eye(len(L), dtype=A.dtype), lower=True))
     pinv = times(dot(factor.whitener, polish), 1 / scale[:, None])
     pinv = times(pinv, 1 / binary_scale(largest(pinv, None)))
@@ -166,7 +164,7 @@ def _tolerance(condition: Array) -> Array:
     return jnp.minimum(_BASIS_ERROR * jnp.finfo(condition.dtype).eps * condition, _MAX_TOLERANCE)
 
 
-def compress(sketch: Family, columns: Array) -> Array:
+def sampling_operand(sketch: Family, columns: Array) -> Array:
     """What `sample` takes for `columns`: themselves or, for `gaussian`, their triangular factor."""
     return _triangular_factor(columns) if sketch is gaussian else columns
 
@@ -180,12 +178,12 @@ def _triangular_factor(columns: Array) -> Array:
     return jax.lax.complex(*jnp.split(R, 2, axis=1))
 
 
-def sample(key: Array, sketch: Family, m: int, data: Operand, compressed: Array) -> Array:
+def sample(key: Array, sketch: Family, m: int, data: Operand, operand: Array) -> Array:
     """A draw from the law of S @ columns, where S is the family's sketch for `data`."""
     if sketch is not gaussian:
-        return apply_operand(draw(sketch, key, m, data), compressed, None)
-    G = jax.random.normal(key, (m, len(compressed)), real_dtype(compressed.dtype))
-    return dot(G.astype(compressed.dtype), compressed * m**-0.5)
+        return apply_operand(draw(sketch, key, m, data), operand, None)
+    G = jax.random.normal(key, (m, len(operand)), real_dtype(operand.dtype))
+    return dot(G.astype(operand.dtype), operand * m**-0.5)
 
 
 def checked_rows(m: Any, A: Operand, *, tall: bool = False) -> int:

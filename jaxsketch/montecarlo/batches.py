@@ -12,7 +12,7 @@ from jax import Array
 from jax.extend.core import Var, jaxprs_in_params
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxsketch._checks import as_key, describe, require_memory, static_int
+from jaxsketch._checks import as_key, describe, require_function, require_memory, static_int
 from jaxsketch.kernels import counter
 
 # Trials are numbered in 32 bits, with room for the padding of the last batches.
@@ -193,12 +193,6 @@ def hashable(function: Any) -> Callable[..., Any]:
     return function
 
 
-def require_function(name: str, value: Any) -> None:
-    """Raises unless `value` can be called with a key."""
-    if not callable(value):
-        raise TypeError(f"{name} must be a function of one PRNG key, got {describe(value)}.")
-
-
 def trials(
     key: Array,
     fn: Callable[[Array], Any],
@@ -232,5 +226,5 @@ def trials(
         >>> round(float(js.montecarlo.trials(jax.random.key(0), square, 2000).mean()), 1)
         1.0
     """
-    require_function("fn", fn)
+    require_function("fn", fn, "Pass one that takes one PRNG key.")
     return run(key, fn, Schedule(num_trials, batch_size, mesh))

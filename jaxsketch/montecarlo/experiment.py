@@ -13,20 +13,20 @@ from jax import Array
 
 from jaxsketch._checks import describe, require_memory
 from jaxsketch._operands import as_array
-from jaxsketch.montecarlo._batches import Schedule, hashable, run
-from jaxsketch.montecarlo._subspace import (
+from jaxsketch.montecarlo.batches import Schedule, hashable, run
+from jaxsketch.montecarlo.deviations import (
+    checked_problem,
+    error_trials,
+    for_family,
+    with_residuals,
+)
+from jaxsketch.montecarlo.subspace import (
     Subspace,
     checked_matrix,
     checked_rows,
     distortion,
     sample,
     subspace_of,
-)
-from jaxsketch.montecarlo.deviations import (
-    checked_problem,
-    error_trials,
-    for_family,
-    with_residuals,
 )
 from jaxsketch.montecarlo.theory import require_measure
 from jaxsketch.sketches.family import Family, draw, rules_of
