@@ -43,9 +43,11 @@ def test_unknown_kernels_are_refused():
 
 
 @needs_native
-@pytest.mark.parametrize("running", [(0, 1), (1, 3), (0, 99)])
-def test_mismatched_jaxlib_falls_back_with_one_warning(monkeypatch, reload_library, running):
-    monkeypatch.setattr(backend, "_running_ffi_version", lambda: running)
+def test_mismatched_jaxlib_falls_back_with_one_warning(monkeypatch, reload_library):
+    def refuse(*_, **__):
+        raise jax.errors.JaxRuntimeError("INVALID_ARGUMENT: XLA FFI handler registration failed")
+
+    monkeypatch.setattr(jax.ffi, "register_ffi_target", refuse)
     with pytest.warns(RuntimeWarning, match="FFI") as warnings:
         assert js.kernel_info().path == js.kernel_info().path == "portable"
     assert len(warnings) == 1

@@ -1,14 +1,13 @@
 """Loads the native library, and says which implementation of the kernels runs."""
 
+import contextlib
 import ctypes
 import dataclasses
 import functools
 import importlib.metadata
 import os
-import re
 import sys
 import warnings
-from contextlib import AbstractContextManager
 from pathlib import Path
 
 import jax
@@ -17,9 +16,6 @@ import jax
 INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
 # Equal to jaxsketch_abi_version in native/library.cc.
 ABI_VERSION = 1
-# XLA supports an FFI version for at least a year, and does not say which is the oldest. A library
-# further behind than this is not risked, because a refused handler can stop the CPU back end.
-_MAX_FFI_LAG = 4
 _LIBRARY_NAME = "libjaxsketch_kernels.so"
 
 _choice = jax.make_user_context(default_value=None)
@@ -55,21 +51,19 @@ def _find_library() -> Path | None:
     return next((path for folder in folders if (path := folder / _LIBRARY_NAME).exists()), None)
 
 
-def _running_ffi_version() -> tuple[int, ...]:
-    header = (Path(jax.ffi.include_dir()) / "xla/ffi/api/c_api.h").read_text()
-    return tuple(map(int, re.findall(r"#define XLA_FFI_API_M(?:AJOR|INOR) (\d+)", header)))
+def _register(library: ctypes.CDLL, target: str) -> None:
+    jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(getattr(library, target)), platform="cpu")
 
 
 def _open(path: Path) -> ctypes.CDLL:
     library = ctypes.CDLL(str(path))
     if library.jaxsketch_abi_version() != ABI_VERSION:
         raise OSError("it was built from another version of jaxsketch")
-    major, minor = _running_ffi_version()
-    built = library.jaxsketch_ffi_major(), library.jaxsketch_ffi_minor()
-    if built[0] != major or not 0 <= minor - built[1] <= _MAX_FFI_LAG:
-        raise OSError(
-            f"it was built for XLA's FFI {built[0]}.{built[1]} and this jaxlib has {major}.{minor}"
-        )
+    # Only XLA knows which FFI versions it accepts, so offer it one handler. A running CPU back end
+    # refuses here and now. Before that, JAX queues the handler, and a refusal stops the back end.
+    with contextlib.suppress(RuntimeError):  # JAX_PLATFORMS may leave the CPU out.
+        jax.devices("cpu")
+    _register(library, "jaxsketch_fwht")
     return library
 
 
@@ -81,11 +75,11 @@ def _load() -> ctypes.CDLL | str:
         return "the package was installed without a C++ compiler"
     try:
         return _open(path)
-    except (OSError, AttributeError, ValueError) as error:
+    except (OSError, AttributeError, RuntimeError) as error:
         reason = f"the native library cannot be used: {error}"
         warnings.warn(
-            f"jaxsketch runs on its slower portable kernels, because {reason}. Reinstall "
-            "jaxsketch, or set JAXSKETCH_KERNELS=portable to silence this.",
+            f"jaxsketch runs on its slower portable kernels, because {reason}. Upgrade or "
+            "reinstall jaxsketch, or set JAXSKETCH_KERNELS=portable to silence this.",
             RuntimeWarning,
             stacklevel=2,
         )
@@ -130,11 +124,13 @@ def instruction_set() -> str | None:
 @functools.cache
 def register(target: str) -> None:
     """Makes the handler that the library exports as `target` known to XLA."""
-    jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(getattr(_load(), target)), platform="cpu")
+    library = _load()
+    assert not isinstance(library, str)
+    _register(library, target)
 
 
 def kernel_info() -> KernelInfo:
-    """Reports which kernels run on the CPU.
+    """Reports which kernels run on the CPU. Like `jax.devices`, it starts JAX's back ends.
 
     Examples:
         >>> js.kernel_info().path in ("native", "portable")
@@ -147,7 +143,7 @@ def kernel_info() -> KernelInfo:
     return KernelInfo("portable", None, available, "requested" if supported else str(_load()))
 
 
-def use_kernels(name: str) -> AbstractContextManager[None]:
+def use_kernels(name: str) -> contextlib.AbstractContextManager[None]:
     """Chooses the kernels inside a `with` block. Jitted functions are traced again as needed.
 
     A key draws the same matrix on every path. `jax.export` needs the portable one. The environment

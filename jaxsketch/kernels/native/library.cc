@@ -1,11 +1,8 @@
 // What the loader asks before it registers any handler.
 #include "simd.h"
-#include "xla/ffi/api/c_api.h"
 
 #define JS_EXPORT extern "C" __attribute__((visibility("default")))
 
 // Raise together with ABI_VERSION in backend.py when a handler is added or its signature changes.
 JS_EXPORT int jaxsketch_abi_version() { return 1; }
-JS_EXPORT int jaxsketch_ffi_major() { return XLA_FFI_API_MAJOR; }
-JS_EXPORT int jaxsketch_ffi_minor() { return XLA_FFI_API_MINOR; }
 JS_EXPORT int jaxsketch_best_isa() { return static_cast<int>(jaxsketch::best_isa()); }

@@ -102,7 +102,11 @@ void parallel_for(ffi::ThreadPool& pool, int64_t threads, int64_t tasks, const F
     std::lock_guard<std::mutex> lock(shared->mutex);
     if ((shared->done += count) == tasks) shared->finished.notify_all();
   };
-  for (int64_t i = 1; i < std::min(threads, tasks); ++i) pool.Schedule(decltype(work)(work));
+  try {
+    for (int64_t i = 1; i < std::min(threads, tasks); ++i) pool.Schedule(decltype(work)(work));
+  } catch (const std::bad_alloc&) {
+    // Unwinding would free `body` under the threads already started, so carry on with those.
+  }
   work();
   std::unique_lock<std::mutex> lock(shared->mutex);
   shared->finished.wait(lock, [&] { return shared->done == tasks; });
