@@ -58,6 +58,26 @@ def test_equals_the_definition_at_odd_sizes(path, family):
             assert_close(backward, dense.T @ Y, 50)
 
 
+@needs_native
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_alignment_of_the_operand_changes_no_bit(dtype):
+    # Rows of whole pairs of cache lines are read pair by pair, wherever those begin.
+    m, A = 1100, normal((4200, 96), dtype)
+    raw = np.empty(A.nbytes + 256, np.uint8)
+    expected, S = definitions.mixed_srht(KEY, m, len(A)) @ A, js.mixed_srht(KEY, m, A)
+    for name in set(PATHS) - {"portable"}:
+        results = []
+        for offset in (0, 64):
+            view = raw[-raw.ctypes.data % 128 + offset :][: A.nbytes].view(dtype).reshape(A.shape)
+            view[:] = A
+            placed = jax.device_put(view, may_alias=True)
+            assert placed.unsafe_buffer_pointer() % 128 == offset
+            with js.use_kernels(name):
+                results.append(np.asarray(S @ placed))
+        assert_close(results[0], expected, 50)
+        np.testing.assert_array_equal(*results)
+
+
 def test_srht_samples_rows_of_the_sylvester_matrix():
     dense = np.asarray(js.srht(KEY, 9, 64).todense()) * 3
     # A product of two rows cancels D, and rows of H are closed under products.

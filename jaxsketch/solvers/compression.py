@@ -43,7 +43,7 @@ def lost_rank(factor: Factorization, A: Operand, weights: Array | None) -> Array
         return factor.lost_rank_of(A, weights)
 
     def check(A: Product) -> Array:
-        (small,) = compress(A.as_matrix().astype(factor.probe.dtype))
+        (small,) = compress(A._as_matrix().astype(factor.probe.dtype))
         sizes, norms = factor.scale * factor.norms, norm(small)
         inverse = 1 / jnp.where(sizes > 0, sizes, 1)
         tolerance = _NULL_TOLERANCE * jnp.finfo(norms.dtype).eps * factor.condition

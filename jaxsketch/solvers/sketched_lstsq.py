@@ -37,7 +37,7 @@ def sketched_lstsq(
 
     With probability 1 - delta, every coefficient is within (eps/√d) ‖Ax* - b‖ ‖A†‖ of the exact
     solution x*. With the same probability each is within its own `error_bound`, which is computed
-    from the sketch and is usually much smaller. That error is about √(n/m) times the statistical
+    from the sketch and is often much smaller. That error is about √(n/m) times the statistical
     standard error of x* itself: to resolve x* to within its own noise, use `lstsq`.
 
     It costs O(nd log m + md²) with the default family. If the sketch would have n rows or more,

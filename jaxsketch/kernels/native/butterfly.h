@@ -1,8 +1,7 @@
 // The Walsh-Hadamard transform of a block of rows, in cache.
 //
 // A block is held as tiles: each tile is one vector wide and has a slot for every row, so all
-// butterflies are whole-vector additions. The first pass happens on the way into the tiles (or the
-// last on the way out), while each row is read from memory in one contiguous run.
+// butterflies are whole-vector additions.
 #pragma once
 
 #include <algorithm>
@@ -23,12 +22,17 @@ JS_INLINE int64_t tile_slots(int bits) { return slot(int64_t{1} << bits) | 1; }
 
 template <int Bits, typename Vec>
 JS_INLINE void butterflies(Vec* v) {
+  // With registers to spare, a - b is computed as a - 1 b by the multipliers, which would be idle.
+  // The result is the same. The compiler must not see that the factor is one.
+  static const volatile int kOpaqueOne = 1;
+  Vec one = Vec{} + 1;
+  if constexpr (sizeof(Vec) == 64) one = Vec{} + std::decay_t<decltype(one[0])>(kOpaqueOne);
   JS_UNROLL for (int bit = 0; bit < Bits; ++bit) {
     JS_UNROLL for (int i = 0; i < 1 << Bits; ++i) {
       if (i >> bit & 1) continue;
       const Vec a = v[i], b = v[i | 1 << bit];
       v[i] = a + b;
-      v[i | 1 << bit] = a - b;
+      v[i | 1 << bit] = a - b * one;
     }
   }
 }
@@ -70,9 +74,9 @@ JS_INLINE void transform_tile(Vec* tile, int first, int bits) {
 // Wide rows: a tile is `lanes` columns, and the last tile steps back to end at the last column.
 // Rows narrower than a vector: there is one tile, and a slot holds 2^fold_bits consecutive rows,
 // each padded to `padded` columns. The tile's butterflies then leave the low bits of the row index
-// to the caller.
+// to the caller. If the tiles fill the width exactly, all can be turned round by `shift` columns.
 struct Panel {
-  int64_t width, lanes, first_tile, tiles, padded;
+  int64_t width, lanes, first_tile, tiles, padded, shift = 0;
   int fold_bits;
 
   JS_INLINE Panel(int64_t width, int64_t lanes, int64_t first_column, int64_t columns)
@@ -85,7 +89,8 @@ struct Panel {
 
   JS_INLINE bool narrow() const { return width < lanes; }
   JS_INLINE int64_t column(int64_t tile) const {
-    return std::min((first_tile + tile) * lanes, width - lanes);
+    const int64_t column = std::min((first_tile + tile) * lanes, width - lanes) + shift;
+    return column < width ? column : column - width;
   }
   // For narrow rows: the offset in the tile, in scalars, of a row's first column.
   JS_INLINE int64_t offset(int64_t row) const {
