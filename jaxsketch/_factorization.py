@@ -8,12 +8,14 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxsketch import _lapack
 from jaxsketch._linalg import abs2, adjoint, binary_scale, dot, largest, times
 from jaxsketch._operands import Operand, absolute_row_sums, multiply
 from jaxsketch._pytree import pytree
 from jaxsketch.kernels import normal
+from jaxsketch.kernels.cholesky import inverse_cholesky
 
 # With unit columns, singular values below this many epsilons of the largest are rounding noise.
 # Sketching and QR err by a few epsilons a column whatever the row count, so it has no factor n.
@@ -22,13 +24,21 @@ _CUTOFF = 16
 # gap, or it is a slow decay cut at an arbitrary place.
 _GAP_AT_FULL_RANK = 2.5
 _GAP_WHEN_TRUNCATED = 64
+# The rank is plainly full if a bound on the condition stays this many epsilons from singular.
+_PLAINLY_FULL = 4 * _CUTOFF
 # The Gram matrix is used if each step of refinement then gains at least this factor...
 _GRAM_CONTRACTION = 1e-3
 # ...and only tried from this m d² up: under vmap both branches run, which small problems notice.
 _GRAM_MIN_WORK = 2**24
+# Added to a Gram matrix, this many epsilons of its norm outweigh its rounding errors.
+_GRAM_SHIFT = 4
 _QR_BLOCK_ROWS = 256
 # Below this many columns the SVD costs less than finding out whether it is needed.
 _SKIP_SVD_MIN_COLUMNS = 48
+# Most null spaces are small. With many columns, it pays to orthogonalise only this many vectors.
+_FEW_NULL_VECTORS, _FEW_NULL_MIN_COLUMNS = 16, 384
+# XLA sums along rows of up to this many entries far faster if the sum is written out.
+_NARROW_COLUMNS = 8
 
 
 @pytree
@@ -85,15 +95,23 @@ class Factorization:
             probe = times(self.probe, inverse)
             if not jnp.issubdtype(A.dtype, jnp.complexfloating):
                 probe = probe.real
-            image = jnp.abs(multiply(A, probe.astype(A.dtype)))
+            image, bound = _image_and_bound(A, probe.astype(A.dtype), inverse)
             tolerance = 4 * _CUTOFF * info.eps * self.condition
-            wrong = ~(image <= tolerance * absolute_row_sums(A, inverse)) | jnp.isinf(image)
+            wrong = ~(image <= tolerance * bound) | jnp.isinf(image)
             return jnp.any(wrong if weights is None else wrong & (weights > 0))
 
         A = jax.lax.stop_gradient(A)
         return jax.lax.cond(
             self.rank < self.scale.size, check, lambda _: jnp.zeros_like(self.finite), A
         )
+
+
+def _image_and_bound(A: Operand, x: Array, sizes: Array) -> tuple[Array, Array]:
+    """|A x| and |A| sizes."""
+    if not isinstance(A, jax.Array) or len(x) > _NARROW_COLUMNS:
+        return jnp.abs(multiply(A, x)), absolute_row_sums(A, sizes)
+    image = sum(A[:, j] * x[j] for j in range(len(x)))
+    return jnp.abs(image), jnp.asarray(sum(jnp.abs(A[:, j]) * sizes[j] for j in range(len(x))))
 
 
 def column_scale(X: Array, ridge: Array | None = None) -> Array:
@@ -120,43 +138,87 @@ def factorize(X: Array, Y: Array, scale: Array, ridge: Array | None) -> tuple[Fa
         The factorisation and the scaled solution, of shape (d, r). That is accurate only after
         two steps of iterative refinement.
     """
-    damping = None if ridge is None else (jnp.sqrt(ridge) / scale).astype(X.dtype)
     if not gram_pays(*X.shape):
-        return _by_householder(X, Y, scale, damping)
-    factor = factorize_gram(normal.gram(X, None), scale, damping)
+        return _by_householder(X, Y, scale, ridge)
+    factor = factorize_gram(normal.gram(X, None), scale, ridge)
     P = factor.whitener
     return jax.lax.cond(
         factor.survives_squaring(),
         lambda: (factor, dot(P, dot(adjoint(P), adjoint(dot(adjoint(Y), X))))),
-        lambda: _by_householder(X, Y, scale, damping),
+        lambda: _by_householder(X, Y, scale, ridge),
     )
 
 
-def factorize_gram(gram: Array, scale: Array, damping: Array | None) -> Factorization:
-    """From XᴴX by Cholesky, several times faster than QR. Trust it if it `survives_squaring`."""
-    if damping is not None:
-        gram = gram + jnp.diag(damping**2)
+def factorize_to_precondition(X: Array, scale: Array, ridge: Array | None) -> Factorization:
+    """`factorize` without a solve, and faster if X is ill-conditioned.
+
+    Where one Gram matrix is too coarse, a shifted one still whitens X well enough for a second to
+    finish the job. That is shifted Cholesky QR. Unlike Householder QR it may blur small rows.
+    """
+
+    def by_householder() -> Factorization:
+        return _by_householder(X, X[:, :0], scale, ridge)[0]
+
+    if not gram_pays(*X.shape):
+        return by_householder()
+    shift = _GRAM_SHIFT * float(jnp.finfo(X.dtype).eps)
+    first = factorize_gram(normal.gram(X, None), scale, ridge, shift=shift)
+
+    def whiten_again() -> Factorization:
+        P = first.whitener
+        gram = normal.gram(dot(X, P), None)
+        if ridge is not None:
+            gram += normal.gram(P, jnp.sqrt(ridge) / scale)
+        second = factorize_gram(gram, scale, None)
+        inverse = times(dot(P, second.whitener), first.norms[:, None])
+        factor = _from_inverse(inverse, len(P), scale, first.norms)
+        accurate = second.survives_squaring() & _is_plainly_full(factor)
+        return jax.lax.cond(accurate, lambda: factor, by_householder)
+
+    return jax.lax.cond(first.survives_squaring(), lambda: first, whiten_again)
+
+
+def factorize_gram(
+    gram: Array, scale: Array, ridge: Array | None, *, shift: float = 0.0
+) -> Factorization:
+    """From XᴴX by Cholesky, several times faster than QR. Trust it if it `survives_squaring`.
+
+    X is already divided by `scale`. With unit columns, `shift` times the norm joins the diagonal.
+    """
+    if ridge is not None:
+        gram = gram + jnp.diag(_damping(scale, ridge, gram.dtype) ** 2)
     norms = jnp.sqrt(jnp.diag(gram).real)
     gram = times(gram, 1 / jnp.outer(norms, norms))
-    return _from_triangle(adjoint(_lapack.cholesky(gram)), jnp.linalg.norm(gram, 1), scale, norms)
+    size = jnp.linalg.norm(gram, 1)
+    if shift:
+        gram = gram + times(jnp.eye(len(gram), dtype=gram.dtype), shift * size)
+    return _from_inverse(adjoint(inverse_cholesky(gram)), size, scale, norms)
 
 
-def _from_triangle(
-    R: Array, squared_norm: Array | int, scale: Array, norms: Array
+def _damping(scale: Array, ridge: Array, dtype: DTypeLike) -> Array:
+    """The diagonal of the rows that a ridge adds to the scaled X."""
+    return (jnp.sqrt(ridge) / scale).astype(dtype)
+
+
+def _from_inverse(
+    inverse: Array, squared_norm: Array | int, scale: Array, norms: Array
 ) -> Factorization:
-    """From a triangular factor with unit columns, given a bound on its squared 2-norm.
+    """From the whitener of X with unit columns, given a bound on that matrix's squared 2-norm.
 
-    The condition is a bound too, and NaN or infinite if R is singular.
+    The condition is a bound too, and NaN or infinite if X is singular.
     """
-    inverse = _lapack.solve_triangular(R, jnp.eye(len(R), dtype=R.dtype))
     condition = jnp.sqrt(squared_norm * jnp.sum(abs2(inverse)))
     whitener = times(inverse, 1 / norms[:, None])
     # Made like other arrays, so that inside shard_map they vary along the same axes.
     null, probe = jnp.zeros_like(whitener), jnp.zeros_like(whitener[0])
-    rank = jnp.full_like(condition, len(R), jnp.int32)
+    rank = jnp.full_like(condition, len(inverse), jnp.int32)
     return Factorization(
         scale, norms, whitener, null, probe, rank, condition, jnp.isfinite(condition)
     )
+
+
+def _is_plainly_full(factor: Factorization) -> Array:
+    return factor.condition < 1 / (_PLAINLY_FULL * jnp.finfo(factor.scale.dtype).eps)
 
 
 def triangularize(joined: Array, d: int) -> Array:
@@ -179,12 +241,13 @@ def triangularize(joined: Array, d: int) -> Array:
 
 
 def _by_householder(
-    X: Array, Y: Array, scale: Array, damping: Array | None
+    X: Array, Y: Array, scale: Array, ridge: Array | None
 ) -> tuple[Factorization, Array]:
     """By QR, and unless the rank is plainly full, an SVD of the triangular factor."""
     d = X.shape[1]
-    if damping is not None:
-        X, Y = jnp.concatenate([X, jnp.diag(damping)]), jnp.pad(Y, ((0, d), (0, 0)))
+    if ridge is not None:
+        X = jnp.concatenate([X, jnp.diag(_damping(scale, ridge, X.dtype))])
+        Y = jnp.pad(Y, ((0, d), (0, 0)))
     top = triangularize(jnp.concatenate([X, Y], axis=1), d)
     finite = jnp.all(jnp.isfinite(top))
     # LAPACK's SVD may not return on NaN.
@@ -198,10 +261,10 @@ def _by_householder(
 
     if d < _SKIP_SVD_MIN_COLUMNS:
         return by_svd()
-    factor = _from_triangle(times(R, 1 / norms), d, scale, norms)
-    plainly_full = factor.condition < 1 / (_GAP_WHEN_TRUNCATED * jnp.finfo(R.dtype).eps)
+    inverse = _lapack.solve_triangular(times(R, 1 / norms), jnp.eye(d, dtype=R.dtype))
+    factor = _from_inverse(inverse, d, scale, norms)
     return jax.lax.cond(
-        plainly_full, lambda: (factor, _lapack.solve_triangular(R, rotated)), by_svd
+        _is_plainly_full(factor), lambda: (factor, _lapack.solve_triangular(R, rotated)), by_svd
     )
 
 
@@ -239,5 +302,14 @@ def _null_basis(dropped: Array, kept: Array, unscale: Array, condition: Array) -
     vectors = times(dropped, jnp.where(involved, unscale, 0)[:, None])
     # QR is accurate on rows of very different sizes if the large ones come first.
     order = jnp.argsort(-largest(vectors, axis=1))
-    basis = _lapack.qr(vectors[order, ::-1])[0][jnp.argsort(order), ::-1]
-    return jnp.where(involved[:, None] & ~kept[None, :], basis, 0)
+    vectors, d = vectors[order, ::-1], len(kept)
+
+    def first(count: int) -> Array:
+        return jnp.pad(_lapack.qr(vectors[:, :count])[0], ((0, 0), (0, d - count)))
+
+    if d < _FEW_NULL_MIN_COLUMNS:
+        basis = first(d)
+    else:
+        few = kept[d - _FEW_NULL_VECTORS - 1]
+        basis = jax.lax.cond(few, lambda: first(_FEW_NULL_VECTORS), lambda: first(d))
+    return jnp.where(involved[:, None] & ~kept[None, :], basis[jnp.argsort(order), ::-1], 0)

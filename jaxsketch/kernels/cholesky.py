@@ -11,7 +11,7 @@ from jaxsketch import _lapack
 from jaxsketch.kernels.primitive import bind, kernel_primitive
 
 # Beyond this order the matrix leaves the cache, and LAPACK's blocking and threads pay.
-_LARGEST_NATIVE = 768
+_LARGEST_NATIVE = 1536
 
 
 def _portable(gram: Array) -> Array:
@@ -28,7 +28,7 @@ _inverse_cholesky_p = kernel_primitive(
 
 
 def inverse_cholesky(gram: Array) -> Array:
-    """L⁻¹ for a symmetric `gram` = L Lᴴ; NaN unless it is positive definite. No derivative."""
+    """L⁻¹ for a Hermitian `gram` = L Lᴴ; NaN unless it is positive definite. No derivative."""
     if len(gram) > _LARGEST_NATIVE or jnp.iscomplexobj(gram):
         return _portable(gram)
     return bind(_inverse_cholesky_p, gram)

@@ -9,10 +9,15 @@ from jax import Array
 from jaxsketch import _lapack
 from jaxsketch._linalg import abs2, adjoint, dot, times
 from jaxsketch._pytree import pytree
-from jaxsketch.solvers.conjugate_gradients import NormalEquations, squared_norms
+from jaxsketch.kernels.cholesky import inverse_cholesky
+from jaxsketch.kernels.normal import gram
+from jaxsketch.solvers.conjugate_gradients import NormalEquations, iterate, squared_norms
 
 # The rounding errors allowed for in a bound, in epsilons of each column's norm. Calibrated.
 ROUNDING = 4
+# Right-hand sides whose shifts are within this ratio share a factorisation. That raises their
+# estimates by at most its square root.
+_SHIFT_RATIO = 1.5
 
 
 @pytree
@@ -63,29 +68,41 @@ def karlson_walden(system: NormalEquations, point: Iterate) -> tuple[Array, Arra
     Returns:
         The estimate, and its ratio to what an error of one epsilon in x would cause.
     """
-    d, length = system.A.shape[1], system.size(point.x)
+    length = system.size(point.x)
     columns = jnp.maximum(jnp.sum(system.factor.norms > 0), 1).astype(length.dtype)
     size = jnp.sqrt(point.target**2 + columns * length**2)
     size = jnp.where(size == 0, 1, size)
     shift = columns * (point.residual / size) ** 2
-    P = unit_whitener(system)
-    inverse_gram, identity = dot(adjoint(P), P), jnp.eye(d, dtype=P.dtype)
+    error = _damped_norms(unit_whitener(system), point.whitened, shift)
+    floor = jnp.finfo(length.dtype).eps * length
+    return error / size, jnp.where(error == 0, 0, error * jnp.sqrt(1 + shift) / floor)
+
+
+def _damped_norms(P: Array, W: Array, shifts: Array) -> Array:
+    """‖(I + shift PᴴP)^(-1/2) w‖ for each column w of W and its shift."""
+    inverse_gram, identity = gram(P, None), jnp.eye(len(P), dtype=P.dtype)
+    trace = jnp.trace(inverse_gram).real
 
     def by_cholesky(shift: Array) -> Array:
-        return _lapack.cholesky(identity + times(inverse_gram, shift), symmetrize_input=False)
+        return dot(inverse_cholesky(identity + times(inverse_gram, shift)).astype(W.dtype), W)
 
     def by_householder(shift: Array) -> Array:
-        return adjoint(_lapack.qr(jnp.concatenate([times(P, shift**0.5), identity]), mode="r"))
+        R = _lapack.qr(jnp.concatenate([times(P, shift**0.5), identity]), mode="r")
+        return _lapack.solve_triangular(adjoint(R).astype(W.dtype), W, lower=True)
 
-    def damped(column: tuple[Array, Array]) -> Array:
-        whitened, shift = column
-        # Both factorise I + shift PᴴP. Forming it is safe unless its rounding errors swamp I.
-        safe = shift * jnp.trace(inverse_gram).real * jnp.finfo(P.dtype).eps < 0.1
-        L = jax.lax.cond(safe, by_cholesky, by_householder, shift)
-        return squared_norms(
-            _lapack.solve_triangular(L.astype(whitened.dtype), whitened, lower=True)
-        )
+    def damped(shift: Array) -> Array:
+        # Forming I + shift PᴴP is safe unless its rounding errors swamp I.
+        safe = shift * trace * jnp.finfo(P.dtype).eps < 0.1
+        return jnp.sqrt(squared_norms(jax.lax.cond(safe, by_cholesky, by_householder, shift)))
 
-    error = jnp.sqrt(jax.lax.map(damped, (point.whitened.T, shift)))
-    floor = jnp.finfo(P.dtype).eps * length
-    return error / size, jnp.where(error == 0, 0, error * jnp.sqrt(1 + shift) / floor)
+    def next_group(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        norms, pending = carry
+        shift = jnp.min(shifts, where=pending, initial=jnp.inf)
+        # Shifts far below 1 / trace are all as good as zero.
+        later = pending & (1 + shifts * trace > _SHIFT_RATIO * (1 + shift * trace))
+        return jnp.where(pending, damped(shift), norms), later
+
+    if len(shifts) == 1:
+        return damped(shifts[0])
+    start = jnp.full_like(shifts, jnp.nan), ~jnp.isnan(shifts)
+    return iterate(lambda carry: jnp.any(carry[1]), next_group, start, (P, W, shifts))[0]

@@ -1,7 +1,7 @@
 """AᴴA as a preconditioner, for narrow matrices that are well enough conditioned.
 
 It leaves two or three iterations where a sketch leaves twenty. Those are bound by memory and this
-is bound by arithmetic, so it wins up to several hundred columns. Refinement removes its errors.
+is bound by arithmetic, so it wins up to about a thousand columns. Refinement removes its errors.
 """
 
 import jax
@@ -15,8 +15,9 @@ from jaxsketch._operands import Operand, is_sparse
 from jaxsketch.kernels.normal import gram
 from jaxsketch.solvers.problem import Problem
 
-# With more real columns than this, a sketch and its iterations cost less.
-_MAX_COLUMNS = 768
+# With more real columns than this, by the bits of the precision, a sketch and its iterations cost
+# less. Fewer digits need fewer iterations.
+_MAX_COLUMNS = {32: 768, 64: 1536}
 # From this many on, it pays to learn from a sample of the rows which precision is needed.
 _SAMPLE_FROM_COLUMNS = 192
 # The sample has this many rows for each column, and is taken only if it is this small a share.
@@ -30,15 +31,15 @@ def _real_columns(A: Operand) -> int:
     return A.shape[1] * (2 if jnp.issubdtype(A.dtype, jnp.complexfloating) else 1)
 
 
-def gram_is_cheaper(A: Operand) -> bool:
+def gram_is_cheaper(problem: Problem) -> bool:
     """Whether to try AᴴA before a sketch."""
-    return not is_sparse(A) and _real_columns(A) <= _MAX_COLUMNS
+    A = problem.A
+    return not is_sparse(A) and _real_columns(A) <= _MAX_COLUMNS[jnp.finfo(problem.dtype).bits]
 
 
 def _factorize(G: Array, ridge: Array | None) -> Factorization:
     scale = column_scale(jnp.sqrt(jnp.diag(G).real)[None], ridge)
-    damping = None if ridge is None else (jnp.sqrt(ridge) / scale).astype(G.dtype)
-    return factorize_gram(times(times(G, 1 / scale), 1 / scale[:, None]), scale, damping)
+    return factorize_gram(times(times(G, 1 / scale), 1 / scale[:, None]), scale, ridge)
 
 
 def _suffices(precision: DTypeLike, factor: Factorization, n: int) -> Array:

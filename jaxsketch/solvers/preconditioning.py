@@ -9,7 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch._checks import static_int
-from jaxsketch._factorization import Factorization, column_scale, factorize, factorize_gram
+from jaxsketch._factorization import (
+    Factorization,
+    column_scale,
+    factorize_gram,
+    factorize_to_precondition,
+)
 from jaxsketch._linalg import adjoint, dot, times
 from jaxsketch._operands import densify, is_sparse, scale_rows
 from jaxsketch._pytree import pytree, static
@@ -28,6 +33,8 @@ _FEWEST_ROWS, _MOST_ROWS = 4, 64
 _MEMORY_SHARE = 1 / 16
 # Dense matrices with fewer rows than this, in all or for each column, are factorised directly.
 _MIN_ROWS, _MIN_ASPECT = 512, 16
+# With fewer columns, conjugate gradients finish in less time than it takes to sketch b for a guess.
+_GUESS_FROM_COLUMNS = 5
 
 
 @pytree
@@ -67,9 +74,8 @@ def make_plan(key: Array, problem: Problem, m: Any, sketch: Family | None) -> Pl
     """Follows the caller's `m` and `sketch`, and where they are `None`, the shapes."""
     A, (n, d) = problem.A, problem.A.shape
     if sketch is not None:
-        rules_of(
-            sketch, A, min(n, max(2 * d, 64))
-        )  # Refuses a wrong one even where it is not used.
+        # Refuses a wrong family even where none is used.
+        rules_of(sketch, A, min(n, max(2 * d, 64)))
     automatic = m is None and sketch is None
     m = max(_default_rows(n, d), 32) if m is None else static_int("m", m)
     if m >= n or (automatic and _too_small_to_sketch(problem)):
@@ -79,7 +85,7 @@ def make_plan(key: Array, problem: Problem, m: Any, sketch: Family | None) -> Pl
             f"m must be at least the shorter side of A, got m={m} and {d}. Try m={8 * d}."
         )
     if sketch is None:
-        return Plan(key, None, m, automatic and gram_is_cheaper(A), m >= _FEWEST_ROWS * d)
+        return Plan(key, None, m, automatic and gram_is_cheaper(problem), m >= _FEWEST_ROWS * d)
     A, roots = jax.lax.stop_gradient((A, problem.row_scale))
     sketches = jax.vmap(lambda key: draw(sketch, key, m, A, roots))(jax.random.split(key, _DRAWS))
     return Plan(key, sketches, m, False, _embeds(sketch, problem, m))
@@ -125,9 +131,13 @@ def precondition(plan: Plan, problem: Problem) -> Attempt:
             S = sparse_sign(jax.random.fold_in(plan.key, draws), plan.m, problem.A.shape[0])
         else:
             S = jax.tree.map(lambda leaf: leaf[draws], plan.sketches)
-        X, Y = (apply_operand(S, x, problem.row_scale) for x in (problem.matrix, problem.B))
+        X = apply_operand(S, problem.matrix, problem.row_scale)
         if X.dtype != problem.matrix.dtype:
             raise TypeError("sketch must be a real family when A is real, got a complex one.")
+        if problem.A.shape[1] < _GUESS_FROM_COLUMNS:
+            Y = jnp.zeros((plan.m, problem.B.shape[1]), problem.dtype)
+        else:
+            Y = apply_operand(S, problem.B, problem.row_scale)
         return _factorize(problem, X, Y, draws + 1)
 
     start = _blank_attempt(problem)
@@ -155,7 +165,7 @@ def _blank_attempt(problem: Problem) -> Attempt:
 def _factorize(problem: Problem, X: Array, Y: Array, draws: Array) -> Attempt:
     scale = column_scale(X, problem.ridge)
     X = times(X, 1 / scale)
-    factor, _ = factorize(X, X[:, :0], scale, problem.ridge)
+    factor = factorize_to_precondition(X, scale, problem.ridge)
     system = NormalEquations(X, None, problem.ridge, factor)
     guess = system.color(system.whiten(adjoint(dot(adjoint(Y), X.astype(Y.dtype)))))
     lost = factor.finite & factor.lost_rank_of(problem.matrix, problem.weights)

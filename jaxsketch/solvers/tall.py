@@ -80,7 +80,8 @@ def solve_preconditioned(
     frozen, factor = jax.lax.stop_gradient(problem), attempt.factor
     system = NormalEquations(frozen.matrix, frozen.weights, frozen.ridge, factor)
     allowed = None if atol is None else allowed_slack(system, atol) / unit
-    result = refine(system, frozen.B, _weighted_norms(frozen), attempt.guess, allowed)
+    target = _weighted_norms(frozen)
+    result = refine(system, frozen.B, target, attempt.guess, allowed, attempt.draws == 0)
 
     value = times(result.point.x, 1 / factor.scale[:, None]), result.point.misfit**2
     x, squares = with_tangent(tall_tangent, value, factor, problem)

@@ -8,21 +8,24 @@ namespace jaxsketch {
 namespace {
 
 // A tile of this many rows and vectors stays in registers while the finished rows pass by.
-constexpr int kRows = 4;
+template <typename S>
+constexpr int kRows = sizeof(typename S::Vec) == 64 ? 8 : 4;
 constexpr int kVectors = 2;
 
 // tile[r] -= Σ factors[j][r] · source[j] over j in [begin, end). Rows are `stride` apart in all.
 template <typename S, typename T = typename S::Scalar>
 JS_INLINE void subtract_rows(T* tile, const T* source, const T* factors, int64_t begin, int64_t end,
                              int64_t stride) {
-  typename S::Vec sums[kRows][kVectors] = {};
+  typename S::Vec sums[kRows<S>][kVectors] = {};
   for (int64_t j = begin; j < end; ++j) {
     JS_UNROLL for (int v = 0; v < kVectors; ++v) {
       const auto entries = S::load(source + j * stride + v * S::kLanes);
-      JS_UNROLL for (int r = 0; r < kRows; ++r) sums[r][v] += entries * factors[j * stride + r];
+      JS_UNROLL for (int r = 0; r < kRows<S>; ++r) {
+        sums[r][v] += entries * factors[j * stride + r];
+      }
     }
   }
-  JS_UNROLL for (int r = 0; r < kRows; ++r) {
+  JS_UNROLL for (int r = 0; r < kRows<S>; ++r) {
     JS_UNROLL for (int v = 0; v < kVectors; ++v) {
       T* to = tile + r * stride + v * S::kLanes;
       S::store(to, S::load(to) - sums[r][v]);
@@ -36,14 +39,14 @@ JS_INLINE bool invert(const T* gram, T* result, int64_t d, Scratch& scratch) {
   constexpr int64_t kWidth = kVectors * S::kLanes;
   // The extra cache line keeps the entries of a column in different sets of the cache.
   const int64_t stride = ceil_div(d, kWidth) * kWidth + kCacheLine / sizeof(T);
-  const int64_t size = ceil_div(d, kRows) * kRows * stride;
+  const int64_t size = ceil_div(d, kRows<S>) * kRows<S> * stride;
   T *upper = scratch.get<T>(2 * size), *inverse = upper + size;
   std::fill_n(upper, 2 * size, T(0));
   for (int64_t i = 0; i < d; ++i) {
     std::copy_n(gram + i * d + i, d - i, upper + i * stride + i);
     inverse[i * stride + i] = 1;
   }
-  for (int64_t top = 0; top < d; top += kRows) {
+  for (int64_t top = 0; top < d; top += kRows<S>) {
     // A tile may reach below the diagonal of `upper`, where nothing is ever used.
     for (int64_t c = top / kWidth * kWidth; c < d; c += kWidth) {
       subtract_rows<S>(upper + top * stride + c, upper + c, upper + top, 0, top, stride);
@@ -51,7 +54,7 @@ JS_INLINE bool invert(const T* gram, T* result, int64_t d, Scratch& scratch) {
     for (int64_t c = 0; c < top; c += kWidth) {
       subtract_rows<S>(inverse + top * stride + c, inverse + c, upper + top, c, top, stride);
     }
-    for (int64_t i = top; i < std::min(top + kRows, d); ++i) {
+    for (int64_t i = top; i < std::min(top + kRows<S>, d); ++i) {
       T *u = upper + i * stride, *w = inverse + i * stride;
       for (int64_t j = top; j < i; ++j) {
         const T factor = upper[j * stride + i];

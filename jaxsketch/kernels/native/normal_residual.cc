@@ -5,13 +5,14 @@
 namespace jaxsketch {
 namespace {
 
-// Rows that share each load of X and of the sums.
+// Rows that share each load of X and of the sums. They come from as many parts of a chunk, because
+// memory serves several streams faster than one.
 constexpr int kGroup = 4;
 // Rows summed plainly. The sums of such blocks are added with compensation, so that the error does
 // not grow with n.
 constexpr int64_t kBlock = 128;
 // How far ahead to ask for A. The hardware's own prefetching stops while a group is reread.
-constexpr int64_t kAheadBytes = 4096;
+constexpr int64_t kAheadBytes = 2048;
 
 template <typename T>
 struct Operands {
@@ -34,15 +35,19 @@ JS_INLINE T sum_lanes(const typename Simd<T, Bytes>::Vec& vector) {
   }
 }
 
-// Adds one group's terms for one target. Each row is read in whole vectors, so up to one vector past
-// its end: those lanes meet zeros in x, and their sums are never used.
+// Adds the terms of a group of rows, `gap` scalars apart, for one target. Each row is read in whole
+// vectors, so up to one vector past its end: those lanes meet zeros in x, and their sums are unused.
 template <typename S, typename T = typename S::Scalar>
-JS_INLINE void add_group(const T* a, int64_t width, const T* x, const T* b, const T* weights,
-                         T* sums, T* squares) {
+JS_INLINE void add_group(const T* a, int64_t gap, int64_t width, const T* x, const T* b,
+                         const T* weights, T* sums, T* squares) {
   typename S::Vec products[kGroup] = {};
   for (int64_t j = 0; j < width; j += S::kLanes) {
     const auto xj = S::load(x + j);
-    JS_UNROLL for (int i = 0; i < kGroup; ++i) products[i] += S::load(a + i * width + j) * xj;
+    JS_UNROLL for (int i = 0; i < kGroup; ++i) {
+      const T* from = a + i * gap + j;
+      __builtin_prefetch(reinterpret_cast<const char*>(from) + kAheadBytes, 0, 1);
+      products[i] += S::load(from) * xj;
+    }
   }
   T weighted[kGroup], square = 0;
   JS_UNROLL for (int i = 0; i < kGroup; ++i) {
@@ -51,31 +56,28 @@ JS_INLINE void add_group(const T* a, int64_t width, const T* x, const T* b, cons
     square += weighted[i] * residual;
   }
   *squares += square;
-  const uintptr_t ahead = reinterpret_cast<uintptr_t>(a + kGroup * width) + kAheadBytes;
   for (int64_t j = 0; j < width; j += S::kLanes) {
-    JS_UNROLL for (size_t line = 0; line < kGroup * sizeof(products[0]); line += kCacheLine) {
-      __builtin_prefetch(reinterpret_cast<void*>(ahead + kGroup * j * sizeof(T) + line));
-    }
     auto term = S::load(a + j) * weighted[0];
-    JS_UNROLL for (int i = 1; i < kGroup; ++i) term += S::load(a + i * width + j) * weighted[i];
+    JS_UNROLL for (int i = 1; i < kGroup; ++i) term += S::load(a + i * gap + j) * weighted[i];
     S::store(sums + j, S::load(sums + j) + term);
   }
 }
 
-// Adds `count` rows from number `row` on, which `a` holds, followed by zero rows up to a group.
+// Adds `count` rows, `span` apart from number `row` on. `a` holds them, then zeros up to a group.
 template <typename S, typename T = typename S::Scalar>
-JS_INLINE void add_rows(const Operands<T>& in, const T* a, int64_t row, int64_t count, const T* x,
-                        T* sums) {
+JS_INLINE void add_rows(const Operands<T>& in, const T* a, int64_t row, int64_t span, int64_t count,
+                        const T* x, T* sums) {
   T weights[kGroup], b[kGroup];
   JS_UNROLL for (int i = 0; i < kGroup; ++i) {
-    weights[i] = in.weights && i < count ? in.weights[row + i] : T(1);
+    weights[i] = in.weights && i < count ? in.weights[row + i * span] : T(1);
   }
   for (int64_t t = 0; t < in.targets; ++t) {
     JS_UNROLL for (int i = 0; i < kGroup; ++i) {
-      b[i] = in.b && i < count ? in.b[(row + i) * in.targets + t] : T(0);
+      b[i] = in.b && i < count ? in.b[(row + i * span) * in.targets + t] : T(0);
     }
     T* to = sums + t * in.stride;
-    add_group<S>(a, in.width, x + t * in.stride, b, weights, to, to + in.stride - 1);
+    add_group<S>(a, span * in.width, in.width, x + t * in.stride, b, weights, to,
+                 to + in.stride - 1);
   }
 }
 
@@ -122,27 +124,30 @@ JS_INLINE void sum_chunk(const Operands<T> in, int64_t begin, int64_t end, T* re
   for (int64_t j = 0; j < in.width; ++j) {
     for (int64_t t = 0; t < in.targets; ++t) x[t * in.stride + j] = in.x[j * in.targets + t];
   }
-  // A group that starts later would be read past the end of A, so it is copied first.
-  const int64_t last_in_place = in.n - kGroup - ceil_div(S::kLanes, in.width);
-  for (int64_t block = begin; block < end; block += kBlock) {
-    const bool narrow = in.narrow() && block + kBlock <= end;
-    if (narrow && in.width == 1) add_narrow_block<S, 1>(in, block, x, sums);
-    if (narrow && in.width == 2) add_narrow_block<S, 2>(in, block, x, sums);
-    if (narrow && in.width == 3) add_narrow_block<S, 3>(in, block, x, sums);
-    if (narrow && in.width == 4) add_narrow_block<S, 4>(in, block, x, sums);
-    for (int64_t row = block; !narrow && row < std::min(block + kBlock, end); row += kGroup) {
-      const T* a = in.a + row * in.width;
-      if (row <= last_in_place) {
-        add_rows<S>(in, a, row, kGroup, x, sums);
-      } else {
-        const int64_t count = std::min<int64_t>(kGroup, in.n - row);
-        std::fill(std::copy_n(a, count * in.width, copy), copy + padded, T(0));
-        add_rows<S>(in, copy, row, count, x, sums);
-      }
-    }
+  auto end_block = [&]() JS_LAMBDA {
     add_compensated(sums, total, excess, size);
     std::fill_n(sums, size, T(0));
+  };
+  for (; in.narrow() && begin + kBlock <= end; begin += kBlock) {
+    if (in.width == 1) add_narrow_block<S, 1>(in, begin, x, sums);
+    if (in.width == 2) add_narrow_block<S, 2>(in, begin, x, sums);
+    if (in.width == 3) add_narrow_block<S, 3>(in, begin, x, sums);
+    if (in.width == 4) add_narrow_block<S, 4>(in, begin, x, sums);
+    end_block();
   }
+  // The last rows would be read past the end of A, so they are copied, with any left over.
+  const int64_t in_place = std::min(end, in.n - ceil_div(S::kLanes, in.width)) - begin;
+  const int64_t span = std::max<int64_t>(in_place, 0) / kGroup;
+  for (int64_t k = 0; k < span; ++k) {
+    add_rows<S>(in, in.a + (begin + k) * in.width, begin + k, span, kGroup, x, sums);
+    if ((k + 1) % (kBlock / kGroup) == 0) end_block();
+  }
+  for (int64_t row = begin + span * kGroup; row < end; row += kGroup) {
+    const int64_t count = std::min<int64_t>(kGroup, end - row);
+    std::fill(std::copy_n(in.a + row * in.width, count * in.width, copy), copy + padded, T(0));
+    add_rows<S>(in, copy, row, 1, count, x, sums);
+  }
+  end_block();
   std::copy_n(total, size, result);
 }
 
