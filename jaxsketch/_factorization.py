@@ -4,6 +4,7 @@ Nothing here is differentiated: `solvers/dense.py` attaches the derivatives.
 """
 
 import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -35,8 +36,9 @@ _GRAM_SHIFT = 4
 _QR_BLOCK_ROWS = 256
 # Below this many columns the SVD costs less than finding out whether it is needed.
 _SKIP_SVD_MIN_COLUMNS = 48
-# Most null spaces are small. With many columns, it pays to orthogonalise only this many vectors.
-_FEW_NULL_VECTORS, _FEW_NULL_MIN_COLUMNS = 16, 384
+# Most null spaces are small. From this many columns on, an SVD takes so long that it pays to look
+# for a few dependent columns first, and to compile that search.
+_FEW_NULL_VECTORS, _DEFLATE_MIN_COLUMNS = 16, 384
 # XLA sums along rows of up to this many entries far faster if the sum is written out.
 _NARROW_COLUMNS = 8
 
@@ -243,7 +245,7 @@ def triangularize(joined: Array, d: int) -> Array:
 def _by_householder(
     X: Array, Y: Array, scale: Array, ridge: Array | None
 ) -> tuple[Factorization, Array]:
-    """By QR, and unless the rank is plainly full, an SVD of the triangular factor."""
+    """By QR, and unless the rank is plainly full, a closer look at the triangular factor."""
     d = X.shape[1]
     if ridge is not None:
         X = jnp.concatenate([X, jnp.diag(_damping(scale, ridge, X.dtype))])
@@ -256,60 +258,114 @@ def _by_householder(
 
     norms = jnp.sqrt(jnp.sum(abs2(R), axis=0))
 
-    def by_svd() -> tuple[Factorization, Array]:
-        return _by_svd(R, rotated, scale, norms, finite)
+    def reveal_rank() -> tuple[Factorization, Array]:
+        return _reveal_rank(R, rotated, scale, norms, finite)
 
     if d < _SKIP_SVD_MIN_COLUMNS:
-        return by_svd()
+        return reveal_rank()
     inverse = _lapack.solve_triangular(times(R, 1 / norms), jnp.eye(d, dtype=R.dtype))
     factor = _from_inverse(inverse, d, scale, norms)
     return jax.lax.cond(
-        _is_plainly_full(factor), lambda: (factor, _lapack.solve_triangular(R, rotated)), by_svd
+        _is_plainly_full(factor),
+        lambda: (factor, _lapack.solve_triangular(R, rotated)),
+        reveal_rank,
     )
 
 
-def _by_svd(
+class _Split(NamedTuple):
+    """A triangle with unit columns, split into a well-conditioned part and a negligible one.
+
+    Attributes:
+        kept: Shape (d,): true in the first `rank` places.
+        whitener: In the kept places, columns that the triangle makes orthonormal; else zero.
+        dropped: In the other places, orthonormal null vectors; else zero.
+        condition: That of the kept part, or a bound on it.
+        coordinates: The right-hand sides in the basis that the whitener gives.
+    """
+
+    kept: Array
+    whitener: Array
+    dropped: Array
+    condition: Array
+    coordinates: Array
+
+
+def _split_by_svd(R: Array, rotated: Array) -> _Split:
+    U, s, Vh = _lapack.svd(R)
+    kept = s > _CUTOFF * jnp.finfo(s.dtype).eps * s[0]
+    inverse_s = jnp.where(kept, 1 / jnp.where(kept, s, 1), 0)
+    condition = jnp.maximum(s[0] * jnp.max(inverse_s), 1)
+    V, coordinates = adjoint(Vh), dot(adjoint(U), rotated)
+    return _Split(kept, times(V, inverse_s), jnp.where(kept[None], 0, V), condition, coordinates)
+
+
+def _split_by_deflation(R: Array, rotated: Array) -> _Split:
+    """Moves the columns with tiny pivots last. Unless that settles the rank, it takes an SVD."""
+    d, eps = len(R), float(jnp.finfo(R.dtype).eps)
+    dependent = jnp.abs(jnp.diag(R)) < eps**0.5
+    order = jnp.argsort(dependent)
+    top = triangularize(jnp.concatenate([R[:, order], rotated], axis=1), d)
+    kept, identity = ~dependent[order], jnp.eye(d, dtype=R.dtype)
+    # The inverse of [R₁₁ R₁₂; 0 I] whitens with its first columns, and its last are null vectors.
+    inverse = _lapack.solve_triangular(jnp.where(kept[:, None], top[:, :d], identity), identity)
+    inverse = inverse[jnp.argsort(order)]
+    whitener = jnp.where(kept[None], inverse, 0)
+    dropped = jnp.where(kept[None], 0, _orthonormalize_last(inverse, _FEW_NULL_VECTORS))
+    condition = jnp.sqrt(d * jnp.sum(abs2(whitener)))
+    negligible = jnp.sum(abs2(dot(R, dropped[:, -_FEW_NULL_VECTORS:]))) < (_CUTOFF * eps) ** 2
+    split = _Split(kept, whitener, dropped, condition, top[:, d:])
+    plain = _drops_few(kept) & negligible & (condition < eps**-0.5)
+    return jax.lax.cond(plain, lambda: split, lambda: _split_by_svd(R, rotated))
+
+
+def _drops_few(kept: Array) -> Array:
+    return kept[-_FEW_NULL_VECTORS - 1]
+
+
+def _orthonormalize_last(X: Array, count: int) -> Array:
+    """The last `count` columns of X, made orthonormal from the last one backwards, after zeros."""
+    Q = _lapack.qr(X[:, ::-1][:, :count])[0]
+    return jnp.pad(Q[:, ::-1], ((0, 0), (X.shape[1] - count, 0)))
+
+
+def _reveal_rank(
     R: Array, rotated: Array, scale: Array, norms: Array, finite: Array
 ) -> tuple[Factorization, Array]:
     d = len(R)
     inverse_norms = 1 / jnp.where(norms > 0, norms, 1)
-    U, s, Vh = _lapack.svd(times(R, inverse_norms))
-    kept = s > _CUTOFF * jnp.finfo(s.dtype).eps * s[0]
-    inverse_s = jnp.where(kept, 1 / jnp.where(kept, s, 1), 0)
-    condition = jnp.maximum(s[0] * jnp.max(inverse_s), 1)
-    whitener = times(adjoint(Vh), jnp.outer(inverse_norms, inverse_s))
-    dropped = jnp.where(kept[None, :], 0, adjoint(Vh))
+    split = _split_by_svd if d < _DEFLATE_MIN_COLUMNS else _split_by_deflation
+    kept, whitener, dropped, condition, coordinates = split(times(R, inverse_norms), rotated)
+    whitener = times(whitener, inverse_norms[:, None])
 
     null = _null_basis(dropped, kept, inverse_norms / scale, condition)
     unscaled = times(whitener, 1 / scale[:, None])
     whitener = whitener - times(dot(null, dot(adjoint(null), unscaled)), scale[:, None])
     # Irrational weights, so that the null vectors of structured data do not cancel.
-    probe = dot(dropped, jnp.sqrt(2 + jnp.arange(d, dtype=s.dtype) / d).astype(R.dtype))
+    probe = dot(dropped, jnp.sqrt(2 + jnp.arange(d, dtype=norms.dtype) / d).astype(R.dtype))
     probe = times(probe, jax.lax.rsqrt(jnp.maximum(jnp.sum(abs2(probe)), 1)))
 
     rank = jnp.sum(kept, dtype=jnp.int32)
     # Back substitution keeps the accuracy that small rows have in R; the SVD does not.
-    truncated = dot(whitener, dot(adjoint(U), rotated))
+    truncated = dot(whitener, coordinates)
     solution = jnp.where(rank == d, _lapack.solve_triangular(R, rotated), truncated)
     return Factorization(scale, norms, whitener, null, probe, rank, condition, finite), solution
 
 
 def _null_basis(dropped: Array, kept: Array, unscale: Array, condition: Array) -> Array:
-    """An orthonormal basis of the dropped singular vectors, in the unscaled coordinates."""
+    """An orthonormal basis of the dropped vectors, in the unscaled coordinates."""
     # A column that takes part in no dependency has only noise here, which unscaling could amplify.
     noise = _CUTOFF * jnp.finfo(condition.dtype).eps * condition
     involved = jnp.sum(abs2(dropped), axis=1) > jnp.minimum(noise, 1e-3) ** 2
     vectors = times(dropped, jnp.where(involved, unscale, 0)[:, None])
     # QR is accurate on rows of very different sizes if the large ones come first.
     order = jnp.argsort(-largest(vectors, axis=1))
-    vectors, d = vectors[order, ::-1], len(kept)
-
-    def first(count: int) -> Array:
-        return jnp.pad(_lapack.qr(vectors[:, :count])[0], ((0, 0), (0, d - count)))
-
-    if d < _FEW_NULL_MIN_COLUMNS:
-        basis = first(d)
+    vectors, d = vectors[order], len(kept)
+    if d < _DEFLATE_MIN_COLUMNS:
+        basis = _orthonormalize_last(vectors, d)
     else:
-        few = kept[d - _FEW_NULL_VECTORS - 1]
-        basis = jax.lax.cond(few, lambda: first(_FEW_NULL_VECTORS), lambda: first(d))
-    return jnp.where(involved[:, None] & ~kept[None, :], basis[jnp.argsort(order), ::-1], 0)
+        basis = jax.lax.cond(
+            _drops_few(kept),
+            lambda: _orthonormalize_last(vectors, _FEW_NULL_VECTORS),
+            lambda: _orthonormalize_last(vectors, d),
+        )
+    return jnp.where(involved[:, None] & ~kept[None, :], basis[jnp.argsort(order)], 0)

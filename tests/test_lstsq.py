@@ -232,6 +232,12 @@ def test_wide_with_everything(strict):
     assert_solves(fit, reference(A, B, weights, 1e-30), 1e-5)
 
 
+@pytest.mark.slow
+def test_the_residual_of_a_very_wide_float32_problem_does_not_stall():
+    fit = solve32(np.full((1, 2**21), 0.1), np.ones(1), {})
+    assert fit.ok and fit.residual_norm < 1e-5
+
+
 def test_small_problems_are_solved_directly(strict):
     A, b = A0[:30], B0[:30]
     for options in ({}, {"m": 30}, {"m": 1000, "sketch": js.srht}):
@@ -319,3 +325,7 @@ def test_more_bad_arguments():
         jax.jit(lambda m: js.lstsq(KEY, A0, B0, m=m))(100)
     with pytest.raises(ValueError, match="transpose"):
         js.preconditioner(KEY, A0.T)
+    with pytest.raises(ValueError, match="at least one row"):
+        js.preconditioner(KEY, A0[:0])
+    with pytest.raises(TypeError, match="must be a family"):
+        js.lstsq(KEY, js.Kronecker(A0[:3, :2], A0[:3, :2]), B0[:9], sketch="srht")

@@ -1,5 +1,7 @@
 """The implicit derivatives of `js.lstsq`, against finite differences of NumPy's solution."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import lineax as lx
@@ -82,6 +84,21 @@ def test_gradient_of_a_vmapped_solve_equals_a_loop_in_float32_at_any_scale(stric
     with jax.enable_x64(False):
         for size in (1, 1e20, 1e-20):
             assert_close(gradient(A * size, B * size), expected / size)
+
+
+def test_a_float32_tangent_over_millions_of_rows_does_not_stall():
+    A, b = np.full((2**21, 1), 0.1, np.float32), np.full(2**21, 0.3, np.float32)
+    with jax.enable_x64(False):
+        tangent = jax.jit(lambda A, b: jax.jvp(lambda b: solve(A, b, {}).x, (b,), (b,))[1])(A, b)
+    np.testing.assert_allclose(tangent, 3, rtol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [(30, 4), (600, 4), (4, 600)])
+def test_batched_derivatives_pass_lapack_no_batch(shape):
+    gradient = jax.grad(lambda A, b: solve(A, b, {}).x.sum())
+    module = jax.jit(jax.vmap(gradient)).lower(np.ones((2, *shape)), np.ones((2, shape[0])))
+    assert set(re.findall(r'@lapack.*num_batch_dims = "(\d)"', module.as_text())) == {"0"}
 
 
 @pytest.mark.slow

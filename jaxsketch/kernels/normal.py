@@ -23,6 +23,8 @@ _BLOCK_ENTRIES = 2**17
 _BLOCK_ROWS = 1024
 # The terms of a sparse column are summed in separate bins of about this many.
 _BIN_TERMS = 128
+# From this many columns on, XLA sums a product of two matrices in blocks.
+_BLOCKED_COLUMNS = 8
 # With more right-hand sides, XLA's matrix products are faster than the native kernel.
 _MAX_NATIVE_TARGETS = 64
 
@@ -158,7 +160,15 @@ def plain_normal_residual(
     squares = abs2(residuals) if weights is None else (weighted * residuals.conj()).real
     if isinstance(A, BCOO):
         return _sparse_adjoint_product(A, weighted), jnp.sum(squares, axis=0)
-    return adjoint(dot(adjoint(weighted), densify("A", A))), jnp.sum(squares, axis=0)
+    return _dense_adjoint_product(densify("A", A), weighted), jnp.sum(squares, axis=0)
+
+
+def _dense_adjoint_product(A: Array, Y: Array) -> Array:
+    # XLA adds the terms of a narrow product one by one, which stalls in float32. Its sums do not.
+    narrow = Y.shape[1] == 1 or A.shape[1] < _BLOCKED_COLUMNS
+    if narrow and len(A) > _BLOCK_ROWS and jnp.finfo(A.dtype).bits == 32:
+        return jnp.sum(A.conj()[:, :, None] * Y[:, None, :], axis=0)
+    return adjoint(dot(adjoint(Y), A))
 
 
 def _sparse_product(A: BCOO, X: Array) -> Array:

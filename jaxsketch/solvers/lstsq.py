@@ -10,12 +10,12 @@ from jax.typing import DTypeLike
 
 from jaxsketch._checks import as_key, static_float
 from jaxsketch._linalg import times
-from jaxsketch._operands import Product, as_array, as_matrix, real_dtype, working_dtype
+from jaxsketch._operands import Product, as_array, as_nonempty_matrix, real_dtype, working_dtype
 from jaxsketch._products import Kronecker
 from jaxsketch._pytree import pytree
 from jaxsketch.kernels.sharding import with_automatic_axes
 from jaxsketch.sketches.family import Family
-from jaxsketch.solvers.preconditioning import Attempt, Plan, make_plan, precondition
+from jaxsketch.solvers.preconditioning import Attempt, Plan, check_options, make_plan, precondition
 from jaxsketch.solvers.problem import Problem, make_problem
 from jaxsketch.solvers.product_lstsq import solve_kronecker, without_products
 from jaxsketch.solvers.solution import Solution, Status, first_status
@@ -38,12 +38,13 @@ def lstsq(
 
     A sketch of A preconditions conjugate gradients, and iterative refinement makes the result
     backward stable. That costs O(nd) for the sketch and for each of 10 to 50 iterations, whatever
-    the condition number, and O(md²) for a factorisation. The key changes only the rounding errors.
+    the condition number, and O(md²) for a factorisation. Without `atol`, the key changes only the
+    rounding errors.
 
     Unless `m` or `sketch` is given, the method follows from the shapes. A small or nearly square A
     is factorised directly. A narrow one is preconditioned by AᴴA if that proves accurate enough,
-    and by a sketch if not. A wide one is solved through a transposed copy. A `Kronecker`
-    design is solved in closed form, and a `KhatriRao` one is first compressed without loss.
+    and by a sketch if not. In any case a wide one is solved through a transposed copy, a
+    `Kronecker` design in closed form, and a `KhatriRao` one after compressing it without loss.
 
     If there are many solutions, `x` is the one of minimum norm. A sketch that loses a direction of
     A is drawn again, twice at most. Derivatives in A, b, weights and ridge are implicit: each is
@@ -55,6 +56,7 @@ def lstsq(
         b: The right-hand side, of shape (n,) or (n, r).
         atol: Stop as soon as every entry of `error_bound` is at most this. If rounding errors make
             that impossible, `x` is as accurate as it can be and the status is `NOT_CONVERGED`.
+            A wide problem always runs to full precision.
         m: The number of rows in the sketch. Each iteration gains a factor of about √(m/d).
         sketch: A family, a `functools.partial` of one, or your own `f(key, m, A)`. The default is
             `sparse_sign`.
@@ -75,6 +77,7 @@ def lstsq(
     key, problem = as_key(key), make_problem(A, b, weights, ridge, products=True)
     tolerance = _as_tolerance(atol, problem.dtype)
     if isinstance(problem.A, Kronecker) and problem.weights is None and problem.ridge is None:
+        check_options(problem.A, m, sketch)
         return solve_kronecker(problem, tolerance)
     if isinstance(problem.A, Product):
         problem = without_products(problem)
@@ -185,7 +188,7 @@ def preconditioner(
         >>> P.solve(A @ jnp.array([1.0, 0.0])).x.round(3).tolist()[0]
         1.0
     """
-    key, A = as_key(key), as_matrix("A", A)
+    key, A = as_key(key), as_nonempty_matrix("A", A)
     A = A.todense() if isinstance(A, Product) else A
     if A.shape[0] < A.shape[1]:
         raise ValueError(

@@ -16,7 +16,7 @@ from jaxsketch._factorization import (
     factorize_to_precondition,
 )
 from jaxsketch._linalg import adjoint, dot, times
-from jaxsketch._operands import densify, is_sparse, scale_rows
+from jaxsketch._operands import Operand, densify, is_sparse, scale_rows
 from jaxsketch._pytree import pytree, static
 from jaxsketch.sketches.base import Sketch, apply_operand
 from jaxsketch.sketches.family import Family, draw, rules_of
@@ -29,6 +29,9 @@ from jaxsketch.solvers.problem import Problem
 _DRAWS = 3
 # Rows of the default sketch for each column. Each iteration gains a factor √(m/d).
 _FEWEST_ROWS, _MOST_ROWS = 4, 64
+# With this many rows, for each column and in all, important rows of A seldom collide. Four signs a
+# column then precondition as well as eight, in half the time.
+_ROOMY_ASPECT, _ROOMY_ROWS = 16, 256
 # The default sketch is at most this fraction of a dense A, if it can be.
 _MEMORY_SHARE = 1 / 16
 # Dense matrices with fewer rows than this, in all or for each column, are factorised directly.
@@ -61,6 +64,11 @@ def _default_rows(n: int, d: int) -> int:
     return min(max(int(n * _MEMORY_SHARE), _FEWEST_ROWS * d), _MOST_ROWS * d + 256)
 
 
+def _default_sketch(key: Array, m: int, n: int, d: int) -> Sketch:
+    roomy = m >= max(_ROOMY_ASPECT * d, _ROOMY_ROWS)
+    return sparse_sign(key, m, n, nonzeros=4 if roomy else 8)
+
+
 def _too_small_to_sketch(problem: Problem) -> bool:
     n, d = problem.A.shape
     if is_sparse(problem.A):
@@ -70,24 +78,32 @@ def _too_small_to_sketch(problem: Problem) -> bool:
     return n < max(_MIN_ROWS, _MIN_ASPECT * d) or targets > max(16, d // 4)
 
 
+def check_options(A: Operand, m: Any, sketch: Family | None) -> None:
+    """Refuses a wrong `m` or `sketch`, whether or not the shapes call for a sketch."""
+    if m is not None:
+        static_int("m", m)
+    if sketch is not None:
+        rules_of(sketch, A, min(A.shape[0], max(2 * A.shape[1], 64)))
+
+
 def make_plan(key: Array, problem: Problem, m: Any, sketch: Family | None) -> Plan:
     """Follows the caller's `m` and `sketch`, and where they are `None`, the shapes."""
     A, (n, d) = problem.A, problem.A.shape
-    if sketch is not None:
-        # Refuses a wrong family even where none is used.
-        rules_of(sketch, A, min(n, max(2 * d, 64)))
+    check_options(A, m, sketch)
     automatic = m is None and sketch is None
     m = max(_default_rows(n, d), 32) if m is None else static_int("m", m)
     if m >= n or (automatic and _too_small_to_sketch(problem)):
         return Plan(key, None, n, False, True)
     if m < d:
         raise ValueError(
-            f"m must be at least the shorter side of A, got m={m} and {d}. Try m={8 * d}."
+            f"m must be at least the shorter side of A, got m={m} for a side of {d}. Try m={8 * d}."
         )
     if sketch is None:
         return Plan(key, None, m, automatic and gram_is_cheaper(problem), m >= _FEWEST_ROWS * d)
     A, roots = jax.lax.stop_gradient((A, problem.row_scale))
-    sketches = jax.vmap(lambda key: draw(sketch, key, m, A, roots))(jax.random.split(key, _DRAWS))
+    # Unlike `split`, `fold_in` depends on no setting of JAX.
+    draws = jnp.arange(_DRAWS, dtype=jnp.int32)
+    sketches = jax.vmap(lambda i: draw(sketch, jax.random.fold_in(key, i), m, A, roots))(draws)
     return Plan(key, sketches, m, False, _embeds(sketch, problem, m))
 
 
@@ -128,7 +144,7 @@ def precondition(plan: Plan, problem: Problem) -> Attempt:
 
     def redraw(draws: Array) -> Attempt:
         if plan.sketches is None:
-            S = sparse_sign(jax.random.fold_in(plan.key, draws), plan.m, problem.A.shape[0])
+            S = _default_sketch(jax.random.fold_in(plan.key, draws), plan.m, *problem.A.shape)
         else:
             S = jax.tree.map(lambda leaf: leaf[draws], plan.sketches)
         X = apply_operand(S, problem.matrix, problem.row_scale)

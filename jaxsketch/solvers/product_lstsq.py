@@ -23,7 +23,6 @@ class CoefficientBounds:
     """Bounds on the error along directions, from those of shape (d, r) on the coefficients."""
 
     bounds: Array
-    noise: None = None
 
     def bound(self, directions: Array | None = None) -> Array:
         """Bounds of shape (k, r) for the rows of `directions`; by default for each coefficient."""
@@ -34,18 +33,18 @@ class CoefficientBounds:
 
 def _as_matrices(problem: Problem) -> tuple[Product, Product | Array]:
     assert isinstance(problem.A, Product)
-    return problem.A.as_matrix().astype(problem.dtype), problem.B
+    return problem.A._as_matrix().astype(problem.dtype), problem.B
 
 
 def _telescoped(
-    kind: Product, before: Sequence[Array], middle: Sequence[Array], after: Sequence[Array]
+    like: Product, before: Sequence[Array], middle: Sequence[Array], after: Sequence[Array]
 ) -> Array:
     """For each i, the product of `before[:i]`, `middle[i]` and `after[i + 1:]`, stacked.
 
     A difference of two products is a sum of such terms, in which nothing cancels.
     """
     terms = [[*before[:i], middle[i], *after[i + 1 :]] for i in range(len(middle))]
-    return jnp.stack([kind.tree_unflatten(None, term).todense() for term in terms])
+    return jnp.stack([like.tree_unflatten(None, term).todense() for term in terms])
 
 
 def _unfitted(B: Product, fitted: Sequence[Array]) -> Array:
@@ -123,11 +122,11 @@ def without_products(problem: Problem) -> Problem:
         small = problem.compressed()
         A, B = small.A, small.b
     else:
-        A, B = _compress(*_as_matrices(problem))  # type: ignore[arg-type]
+        A, B = _reduce_by_factors(*_as_matrices(problem))  # type: ignore[arg-type]
     return Problem(A, B.reshape(len(B), *problem.b.shape[1:]), None, problem.ridge)
 
 
-def _compress(A: Product, B: Array) -> tuple[Array, Array]:
+def _reduce_by_factors(A: Product, B: Array) -> tuple[Array, Array]:
     """With Aᵢ = QᵢRᵢ, the product of the Aᵢ is Q₁ ⊗ Q₂ times that of the Rᵢ.
 
     One more row, zero in A, carries the part of B outside the range of Q₁ ⊗ Q₂.

@@ -16,7 +16,8 @@ from jaxsketch._factorization import Factorization, column_scale
 from jaxsketch._linalg import abs2, adjoint, norm, times
 from jaxsketch._operands import Operand, densify, multiply, scale_rows
 from jaxsketch._pytree import pytree, static
-from jaxsketch.kernels.normal import normal_residual, plain_normal_residual
+from jaxsketch.kernels.long_sums import adjoint_product
+from jaxsketch.kernels.normal import normal_residual
 from jaxsketch.solvers.backward_error import ROUNDING
 from jaxsketch.solvers.conjugate_gradients import (
     MAX_ITERATIONS,
@@ -188,8 +189,8 @@ def solve_transposed(
     state = _refine(system, reachable)
     error = _backward_error(factor, reachable, state)
 
-    x, y = with_tangent(_wide_tangent, (state.x, state.y), factor, dual)
-    fitted = plain_normal_residual(dual.A, jnp.zeros_like(y), x, None)[0]
+    x, _ = with_tangent(_wide_tangent, (state.x, state.y), factor, dual)
+    fitted = adjoint_product(dual.A.astype(x.dtype), x)
     errors = NormBound(_radius(system, frozen.b, state) * (unit / size), d)
     solution = to_solution(
         DenseFit(times(x, unit / size), norm(dual.b - fitted) * unit, factor, errors),  # type: ignore[arg-type]
