@@ -17,6 +17,7 @@ from jaxsketch._operands import Operand, absolute_row_sums, multiply
 from jaxsketch._pytree import pytree
 from jaxsketch.kernels import normal
 from jaxsketch.kernels.cholesky import inverse_cholesky
+from jaxsketch.kernels.sharding import vary_alike
 
 # With unit columns, singular values below this many epsilons of the largest are rounding noise.
 # Sketching and QR err by a few epsilons a column whatever the row count, so it has no factor n.
@@ -140,6 +141,8 @@ def factorize(X: Array, Y: Array, scale: Array, ridge: Array | None) -> tuple[Fa
         The factorisation and the scaled solution, of shape (d, r). That is accurate only after
         two steps of iterative refinement.
     """
+    # Inside shard_map, every branch must vary along the same axes, also if only Y does.
+    X, Y, scale = vary_alike((X, Y, scale))
     if not gram_pays(*X.shape):
         return _by_householder(X, Y, scale, ridge)
     factor = factorize_gram(normal.gram(X, None), scale, ridge)

@@ -71,3 +71,12 @@ def test_a_wide_triangle_has_the_rank_and_solution_of_the_svd(kind, strict):
     null = factor.null[:, rank:]
     np.testing.assert_allclose(null.conj().T @ null, np.eye(384 - rank), atol=1e-13)
     assert np.abs(X * scale @ null).max() < 1e-11
+
+
+def test_only_the_right_hand_side_may_vary_inside_shard_map():
+    def solve(X, Y):
+        return factorize(X, Y, jnp.ones(400), None)[1]
+
+    mesh = jax.make_mesh((1,), ("i",), axis_types=(jax.sharding.AxisType.Auto,))
+    each = jax.shard_map(solve, mesh=mesh, in_specs=(jax.P(), jax.P("i")), out_specs=jax.P("i"))
+    assert jax.eval_shape(each, np.ones((800, 400)), np.ones((800, 2))).shape == (400, 2)

@@ -245,6 +245,8 @@ def test_small_problems_are_solved_directly(strict):
         assert_solves(fit, reference(A, b))
         assert fit.exact and fit.m == 30 and fit.iterations == 0 and 0 < fit.backward_error < 1e-15
     assert "iterations=0" in repr(fit)
+    with pytest.raises(TypeError, match="ok"):
+        bool(fit)
 
 
 def test_unlucky_sketches_are_redrawn_or_reported():

@@ -19,7 +19,7 @@ class Status(enum.IntEnum):
     OK = 0
     """The result is valid."""
     NON_FINITE = 1
-    """The input holds NaN or Inf, or the result overflows."""
+    """The input holds NaN or Inf, or the result overflows. Drop or fill those rows, or rescale."""
     NEGATIVE_WEIGHT = 2
     """A weight or a penalty is negative."""
     ILL_CONDITIONED = 3
@@ -27,9 +27,12 @@ class Status(enum.IntEnum):
     RANK_LOST = 4
     """The sketch or rounding lost a direction of A, or the sketch is overfitted. Use more rows."""
     NOT_CONVERGED = 5
-    """An iteration stopped before it met its tolerance."""
+    """An iteration stopped before it met its tolerance. Use more rows, or a looser tolerance."""
     INVALID_STREAM = 6
-    """A stream got a row number twice or beyond its limit, or was merged with another key's."""
+    """A stream got a row number twice or beyond its limit, or was merged with another key's.
+
+    Start it again, with one key and each row number once.
+    """
 
 
 def first_status(*faults: tuple[Array, Status]) -> Array:
@@ -106,6 +109,9 @@ class Solution:
             raise ValueError(f"directions must have shape ({d},) or (k, {d}), got {rows.shape}.")
         bound = jnp.where(self.ok, self._errors.bound(rows.reshape(-1, d)), jnp.inf)
         return bound.reshape(rows.shape[:-1] + self.x.shape[1:])
+
+    def __bool__(self) -> bool:
+        raise TypeError("A Solution has no truth value. Check its `ok`.")
 
     def __repr__(self) -> str:
         lines = [
