@@ -46,9 +46,12 @@ plugins:
         python:
           paths: [.]
           options:
+            # A Returns section is one description, however many lines it has.
+            docstring_options: {returns_multiple_items: false}
             filters: ["!^_", "!^tree_"]
             heading_level: 3
             inherited_members: true
+            line_length: 100
             members_order: source
             separate_signature: true
             show_bases: false
