@@ -54,7 +54,8 @@ def svd_row(dtype: type) -> dict[str, str]:
         )
         for name in ("none", "LU")
     ]
-    seconds, (plain, stable) = harness.seconds(ours), (harness.seconds(p, 3) for p in peers)
+    calls = {"ours": ours, "plain": peers[0], "stable": peers[1]}
+    seconds, plain, stable = harness.race(calls, rounds=4, repeats=1).values()
     return {
         "dtype": np.dtype(dtype).name,
         "ours, ms": milliseconds(seconds),

@@ -24,8 +24,8 @@ SHAPES = [(2**18, 128, np.float32), (2**18, 128, np.float64), (2**17, 512, np.fl
 GROWTH_SHAPE, GROWTH_M = (100_000, 32), 128
 # A call that takes longer than this is timed once.
 LONG_SECONDS = 0.5
-# These take half a minute each on the widest shape, so there they are only compiled.
-SLOWEST = ("tensor_srct", "ams", "rademacher", "gaussian")
+# This takes most of a minute on the widest shape, so there it is only compiled.
+SLOWEST = "gaussian"
 
 
 def two_factors(family: Callable[..., js.Sketch]) -> Callable[..., js.Sketch]:
@@ -66,10 +66,14 @@ class Cost(NamedTuple):
     extra_bytes: int
 
 
+def product(family: Callable[..., js.Sketch], m: int) -> Callable[..., jax.Array]:
+    return lambda key, A: family(key, m, A) @ A
+
+
 def measure(family: Callable[..., js.Sketch], m: int, A: Any, *, timing: bool = True) -> Cost:
     """Of drawing a sketch and applying it."""
     begin = time.perf_counter()
-    run = jax.jit(lambda key, A: family(key, m, A) @ A).lower(KEY, A).compile()
+    run = jax.jit(product(family, m)).lower(KEY, A).compile()
     compile_seconds, times = time.perf_counter() - begin, []
 
     def timed() -> None:
@@ -154,7 +158,7 @@ def dense_operands(overview: dict[str, dict[str, str]]) -> list[dict[str, str]]:
             if dtype == np.float32 and name not in PEERS:
                 overview[name][label] = ""
                 continue
-            timing = d < 512 or name not in SLOWEST
+            timing = d < 512 or name != SLOWEST
             cost = measure(family, m, A, timing=timing)
             speed = f"{1e3 * cost.seconds:,.1f} ms, {cost.seconds / read:.1f} reads"
             memory = f"{cost.extra_bytes / A.nbytes:.0%}"
@@ -185,10 +189,16 @@ def sparse_operands() -> list[dict[str, str]]:
 
 def growth(overview: dict[str, dict[str, str]]) -> None:
     n, d = GROWTH_SHAPE
-    short, tall = (harness.random_matrix(rows, d)[0] for rows in (n, 10 * n))
+    operands = {
+        "short": harness.random_matrix(n, d)[0],
+        "tall": harness.random_matrix(10 * n, d)[0],
+    }
     expected = {"1": 1, "n": 10, "n log n": 10 * math.log(10 * n) / math.log(n)}
     for name, (family, order) in FAMILIES.items():
-        ratio = measure(family, GROWTH_M, tall).seconds / measure(family, GROWTH_M, short).seconds
+        apply = product(family, GROWTH_M)
+        calls = {size: harness.compiled(apply, KEY, A)[0] for size, A in operands.items()}
+        times = harness.race(calls, rounds=2)
+        ratio = times["tall"] / times["short"]
         overview[name]["10 × the rows"] = f"{ratio:.1f} ({expected[order]:.0f})"
 
 

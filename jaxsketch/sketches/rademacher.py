@@ -32,7 +32,7 @@ class Rademacher(ColumnwiseSketch):
 def rademacher(key: Array, m: int, data: Any, /) -> Sketch:
     """A sketch with independent entries ±1/√m.
 
-    It is as accurate as `gaussian` and cheaper to generate, with the same O(mnk) product for k
+    It is about as accurate as `gaussian` and several times faster, though also O(mnk) for k
     columns. It is generated block by block and never held whole.
 
     Args:

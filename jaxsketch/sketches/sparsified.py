@@ -13,6 +13,7 @@ from jaxsketch._checks import MAX_ROWS, require_memory, static_int
 from jaxsketch._operands import as_row_values, scale_rows, working_dtype
 from jaxsketch._pytree import static
 from jaxsketch.kernels import counter, sampling
+from jaxsketch.kernels.sharding import with_automatic_axes
 from jaxsketch.kernels.sparse_rows import SparseRowsKernel, apply_to_sparse
 from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.columnwise import KernelSketch
@@ -71,6 +72,7 @@ def default_nonzeros(nonzeros: Any, m: int, data: Any) -> int:
 
 
 @functools.partial(jax.jit, static_argnames=("shape", "rules", "signed"))
+@with_automatic_axes
 def draw_rows(
     key: Array,
     shape: tuple[int, int],
@@ -113,7 +115,8 @@ def sparsified(
     Row i is drawn with probability pᵢ, with replacement, and scaled by 1/√(m · nonzeros · pᵢ). It
     costs O(m · nonzeros) a column. Sampling has 62 bits of resolution in any dtype, and a row with
     pᵢ = 0 is never drawn, so E[SᵀS] has a zero there. Derivatives hold the probabilities fixed.
-    There is no ℓ∞ guarantee. It cannot be streamed, but does not gather a sharded operand.
+    There is no ℓ∞ guarantee. It cannot be streamed. With A sharded by rows, it gathers only the
+    probabilities.
 
     Args:
         key: A PRNG key.

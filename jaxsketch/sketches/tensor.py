@@ -140,8 +140,8 @@ def tensor_srct(key: Array, m: int, data: Any, /) -> Sketch:
     """TensorSRCT: S = P (G₁ D₁ ⊗ G₂ D₂ ⊗ …) / √m, with an independent `srct` for each factor.
 
     It takes the same operands as `tensor_srht`. A product of vectors costs O(Σ Nᵢ log Nᵢ), with Nᵢ
-    the first power of two from max(nᵢ, 8m) on. It is slower than `tensor_srht`, but its ℓ∞ rule
-    asks for half the rows.
+    the first power of two from max(nᵢ, 8m) on, and an unstructured operand up to O(mn) a column.
+    It is slower than `tensor_srht`, but its ℓ∞ rule asks for half the rows.
 
     Args:
         key: A PRNG key.

@@ -14,6 +14,7 @@ from jaxsketch._linalg import adjoint, binary_scale, dot, largest, times
 from jaxsketch._operands import as_nonempty_matrix, densify, multiply, working_dtype
 from jaxsketch.kernels.cholesky import inverse_cholesky
 from jaxsketch.kernels.long_sums import adjoint_product, gram_matrix
+from jaxsketch.kernels.sharding import with_automatic_axes
 from jaxsketch.sketches.base import Sketch, apply_operand
 from jaxsketch.sketches.default import family_for
 from jaxsketch.sketches.family import Family, draw
@@ -71,6 +72,7 @@ def randomized_svd(
     The cost is one sketch and 2q + 1 products of A with m vectors. A sparse A stays sparse.
     `predicted_low_rank_error` gives the error for q = 0, and each iteration brings it closer to
     the optimum. Derivatives hold the sketch fixed; those of U and Vh need distinct singular values.
+    With A sharded, matrices of m vectors may be gathered, U among them.
 
     Args:
         key: A PRNG key.
@@ -107,6 +109,7 @@ def randomized_svd(
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
+@with_automatic_axes
 def _decompose(S: Sketch | None, A: Array | BCOO, rank: int, iterations: int) -> TruncatedSVD:
     # In the iterations, thin matrices have their long side last, where XLA multiplies fastest.
     noise = _NOISE * float(jnp.finfo(A.dtype).eps)

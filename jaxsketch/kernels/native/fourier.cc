@@ -140,7 +140,8 @@ void prepare_hartley(const Problem<T>& p, int32_t* places, T* weights) {
   const int64_t half = p.length / 2;
   const double factor = 0.5 / std::sqrt(static_cast<double>(p.m));
   for (int64_t i = 0; i < p.m; ++i) {
-    const int32_t here = reverse_bits(p.rows[i] & (half - 1), ceil_log2(half)), there = mirror(here);
+    const int32_t here = reverse_bits(p.rows[i] & (half - 1), ceil_log2(half));
+    const int32_t there = mirror(here);
     const Point<double> w = unit_root(p.rows[i], p.length);
     const double sum = w.re - w.im, difference = w.re + w.im;
     const int32_t rows[4] = {2 * here, 2 * here + 1, 2 * there, 2 * there + 1};

@@ -132,7 +132,8 @@ JS_INLINE void copy_panel(T* matrix, int64_t width, int64_t rows, int64_t count,
 }
 
 template <bool Transposed, typename T>
-void add_panel(const Problem<T>& p, const Plan<T>& plan, Isa isa, int64_t column, Scratch& scratch) {
+void add_panel(const Problem<T>& p, const Plan<T>& plan, Isa isa, int64_t column,
+               Scratch& scratch) {
   constexpr int64_t kColumns = kPanelBytes / sizeof(T);
   const int64_t count = std::min(kColumns, p.width - column), outputs = plan.end - plan.begin;
   T* const block = scratch.get<T>((kBlockRows + outputs) * kColumns);
@@ -161,14 +162,14 @@ void add_sorted(const Problem<T>& p, Isa isa, ffi::ThreadPool& pool, int64_t thr
   constexpr int64_t kColumns = kPanelBytes / sizeof(T);
   const int64_t budget = std::max<int64_t>(p.n * p.width * sizeof(T) / kPlanShare, kSmallPlanBytes);
   const int64_t passes = ceil_div(p.m * (p.nonzeros * sizeof(Entry)), budget);
-  const int64_t outputs = ceil_div(p.m, passes);
+  const int64_t outputs = ceil_div(p.m, passes), panels = ceil_div(p.width, kColumns);
   Scratch entries, ends;
   for (int64_t begin = 0; begin < p.m; begin += outputs) {
     Plan<T> plan = {begin, std::min(begin + outputs, p.m), entries.get<Entry>(outputs * p.nonzeros),
                     ends.get<int64_t>(ceil_div(p.n, kBlockRows) + 1)};
     plan.sort(p);
-    parallel_for<Scratch>(pool, threads, ceil_div(p.width, kColumns), [&](int64_t task, Scratch& s) {
-      add_panel<Transposed>(p, plan, isa, task * kColumns, s);
+    parallel_for<Scratch>(pool, threads, panels, [&](int64_t panel, Scratch& scratch) {
+      add_panel<Transposed>(p, plan, isa, panel * kColumns, scratch);
     });
   }
 }
@@ -207,10 +208,12 @@ ffi::Error sparse_rows(ffi::ThreadPool pool, int64_t isa, int64_t batch_rank,
     char* const bytes = static_cast<char*>(result->untyped_data());
     const int64_t size = result->size_bytes();
     parallel_for<Scratch>(pool, threads, ceil_div(size, kHugePage), [&](int64_t page, Scratch&) {
-      std::memset(bytes + page * kHugePage, 0, std::min<int64_t>(kHugePage, size - page * kHugePage));
+      const int64_t first = page * kHugePage;
+      std::memset(bytes + first, 0, std::min<int64_t>(kHugePage, size - first));
     });
 
-    if (m * nonzeros >= kFewestUses * n && n * row_bytes > kCachedBytes && row_bytes > kPanelBytes) {
+    const bool large = n * row_bytes > kCachedBytes && row_bytes > kPanelBytes;
+    if (large && m * nonzeros >= kFewestUses * n) {
       for (int64_t member = 0; member < batch.size(); ++member) {
         add_sorted<Transposed>(problem(member), Isa(isa), pool, threads);
       }
@@ -224,8 +227,9 @@ ffi::Error sparse_rows(ffi::ThreadPool pool, int64_t isa, int64_t batch_rank,
     parallel_for<Scratch>(pool, threads, batch.size() * pieces, [&](int64_t task, Scratch&) {
       const int64_t begin = Transposed ? 0 : task % pieces * outputs;
       const int64_t column = Transposed ? task % pieces * columns : 0;
-      add_in_place<Transposed>(problem(task / pieces), Isa(isa), begin, std::min(begin + outputs, m),
-                               column, std::min(columns, width - column));
+      add_in_place<Transposed>(problem(task / pieces), Isa(isa), begin,
+                               std::min(begin + outputs, m), column,
+                               std::min(columns, width - column));
     });
   });
 }
