@@ -14,6 +14,7 @@ from jaxsketch._factorization import Factorization, column_scale, factorize, gra
 from jaxsketch._linalg import abs2, adjoint, dot, largest, norm, safe_sqrt, times
 from jaxsketch._operands import densify, scale_rows
 from jaxsketch.kernels.sharding import with_automatic_axes
+from jaxsketch.solvers.compression import lost_rank
 from jaxsketch.solvers.error_bounds import ErrorModel, SketchNoise
 from jaxsketch.solvers.problem import Problem
 from jaxsketch.solvers.solution import Solution, Status, first_status
@@ -174,9 +175,9 @@ def finish(problem: Problem, fit: DenseFit, *, m: int, guaranteed: bool) -> Solu
     """`to_solution` for a problem that is at hand, so that a lost rank can be checked against A."""
     return to_solution(
         fit,
-        vector=problem.b.ndim == 1,
+        vector=problem.vector,
         negative=problem.has_negative_weight(),
-        lost=fit.factor.lost_rank_of(problem.matrix, problem.weights),
+        lost=lost_rank(fit.factor, problem.matrix, problem.weights),
         m=m,
         guaranteed=guaranteed,
     )

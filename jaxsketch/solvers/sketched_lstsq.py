@@ -7,14 +7,12 @@ import jax
 from jax import Array
 
 from jaxsketch._checks import as_key, probability, require_memory, static_float, static_int
-from jaxsketch._operands import Operand, Product
+from jaxsketch._operands import Operand
 from jaxsketch.kernels.sharding import with_automatic_axes
 from jaxsketch.sketches.base import Sketch, as_sketch
+from jaxsketch.sketches.default import family_for
 from jaxsketch.sketches.family import Family, draw, rules_of
-from jaxsketch.sketches.srht import mixed_srht
-from jaxsketch.sketches.tensor import tensor_srht
-from jaxsketch.solvers.compression import lost_rank
-from jaxsketch.solvers.dense import fit_dense, solve_directly, to_solution
+from jaxsketch.solvers.dense import finish, fit_dense, solve_directly
 from jaxsketch.solvers.problem import Problem, make_problem
 from jaxsketch.solvers.solution import Solution
 
@@ -111,13 +109,6 @@ def sketch_and_solve(
     return _solve_sketched(S, problem, delta)
 
 
-def family_for(A: Operand, sketch: Family | None) -> Family:
-    """`sketch`, or the default family for this kind of matrix."""
-    if sketch is not None:
-        return sketch
-    return tensor_srht if isinstance(A, Product) else mixed_srht
-
-
 def choose_rows(
     sketch: Family, A: Operand, eps: float | None, m: int | None, delta: float, *, targets: int
 ) -> int:
@@ -155,11 +146,4 @@ def _solve_sketched(S: Sketch, problem: Problem, delta: float) -> Solution:
     fit = fit_dense(X, Y, problem.ridge, delta=delta)
     m, d = X.shape
     guaranteed = S._rules().backs_bound(m, d, delta / _targets(problem))
-    return to_solution(
-        fit,
-        vector=problem.vector,
-        negative=problem.has_negative_weight(),
-        lost=lost_rank(fit.factor, problem.matrix, problem.weights),
-        m=m,
-        guaranteed=guaranteed,
-    )
+    return finish(problem, fit, m=m, guaranteed=guaranteed)
