@@ -1,6 +1,7 @@
 """Logistic regression: the time to a relative gap of 1e-8, against scikit-learn and L-BFGS.
 
 a9a and w8a are read from the folder that JAXSKETCH_DATA names, and left out without it.
+The whole table takes two to three minutes.
 """
 
 import argparse
@@ -33,6 +34,8 @@ MOST_STEPS = 24
 LOSS = optax.sigmoid_binary_cross_entropy
 # The least ratios to newton-cholesky and to L-BFGS that this project aims at.
 TARGETS = {"a9a": (1, 10), "w8a": (1, None), "dense": (3, 20)}
+# The solvers take turns this many times, and each keeps its best.
+ROUNDS = {"a9a": 4, "w8a": 4, "dense": 1}
 # L-BFGS is stopped once it has taken this many times as long as sketched Newton, and this long.
 PATIENCE, LEAST_SECONDS = 22, 10
 
@@ -41,6 +44,13 @@ class Problem(NamedTuple):
     host: Any
     data: dict[str, Any]
     l2: float
+
+
+class Solver(NamedTuple):
+    """A call that takes the fewest steps that reach the gap."""
+
+    call: Callable[[], Any]
+    steps: int
 
 
 def load(name: str) -> Problem:
@@ -80,8 +90,8 @@ def loop(opt: Any, evaluate: Callable[..., Any], l2: float) -> Callable[..., Any
     return run
 
 
-def time_sketched_newton(problem: Problem) -> tuple[float, float, list[int], float]:
-    """The minimum, the median seconds over keys, their step counts, and the seconds to compile."""
+def prepare_sketched_newton(problem: Problem) -> tuple[float, list[Solver], float]:
+    """The minimum, a solver for each key, and the seconds to compile."""
     make = functools.partial(js.sketched_newton, curvature=js.linear_curvature(LOSS))
     opt, w = make(jax.random.key(0), damping=problem.l2), jnp.zeros(problem.host.shape[1])
     run = loop(opt, lambda w, state, **data: jax.value_and_grad(objective)(w, **data), problem.l2)
@@ -89,37 +99,34 @@ def time_sketched_newton(problem: Problem) -> tuple[float, float, list[int], flo
     run = jax.jit(run).lower(w, opt.init(w), 0, problem.data).compile()
     compile_seconds = time.perf_counter() - begin
     lowest = float(run(w, opt.init(w), MOST_STEPS, problem.data)[2].min())
-    times, steps = [], []
+    solvers = []
     for seed in range(KEYS):
         start = make(jax.random.key(seed)).init(w)
         point, state, count = w, start, 0
-        while objective(point, **problem.data, l2=problem.l2) > lowest * (1 + GAP):
+        while gap_at(point, problem, lowest) > GAP:
             point, state, _ = run(point, state, 1, problem.data)
             count += 1
             assert count <= 40
-        solve = functools.partial(run, w, start, count, problem.data)
-        times.append(harness.seconds(solve, repeats(problem)))
-        steps.append(count)
-    return lowest, statistics.median(times), steps, compile_seconds
+        solvers.append(Solver(functools.partial(run, w, start, count, problem.data), count))
+    return lowest, solvers, compile_seconds
 
 
-def repeats(problem: Problem) -> int:
-    return 3 if scipy.sparse.issparse(problem.host) else 1
+def gap_at(w: Any, problem: Problem, lowest: float) -> float:
+    return float(jax.jit(objective)(w, **problem.data, l2=problem.l2)) / lowest - 1
 
 
-def time_newton_cholesky(problem: Problem, lowest: float) -> tuple[float, int]:
-    """The seconds for the fewest iterations that reach the gap, and their number."""
+def prepare_newton_cholesky(problem: Problem, lowest: float) -> Solver:
     A, y = problem.host, np.asarray(problem.data["targets"])
     options = {"C": 1 / (problem.l2 * len(y)), "fit_intercept": False, "solver": "newton-cholesky"}
     model = LogisticRegression(**options, tol=0, max_iter=1, warm_start=True)
     iterations, gap = 0, np.inf
     while gap > GAP and iterations < 50:
         iterations += 1
-        gap = objective(model.fit(A, y).coef_[0], **problem.data, l2=problem.l2) / lowest - 1
+        gap = gap_at(model.fit(A, y).coef_[0], problem, lowest)
     # This also checks our minimum against an independent solver.
     assert -GAP / 100 < gap <= GAP
     model = LogisticRegression(**options, tol=0, max_iter=iterations)
-    return harness.seconds(lambda: model.fit(A, y).coef_, repeats(problem)), iterations
+    return Solver(lambda: model.fit(A, y).coef_, iterations)
 
 
 def time_lbfgs(problem: Problem, lowest: float, most: float) -> tuple[float, int, float]:
@@ -141,15 +148,19 @@ def time_lbfgs(problem: Problem, lowest: float, most: float) -> tuple[float, int
 
 def measure(name: str) -> dict[str, str]:
     problem = load(name)
-    lowest, ours, steps, compile_seconds = time_sketched_newton(problem)
-    cholesky, iterations = time_newton_cholesky(problem, lowest)
+    lowest, solvers, compile_seconds = prepare_sketched_newton(problem)
+    peer, steps = prepare_newton_cholesky(problem, lowest), [solver.steps for solver in solvers]
+    calls = {f"key {seed}": solver.call for seed, solver in enumerate(solvers)}
+    times = harness.race(calls | {"peer": peer.call}, rounds=ROUNDS[name], repeats=1)
+    cholesky = times.pop("peer")
+    ours = statistics.median(times.values())
     lbfgs, count, gap = time_lbfgs(problem, lowest, max(PATIENCE * ours, LEAST_SECONDS))
     over, stopped = ("over ", f", stopped at a gap of {gap:.0e}") if gap > GAP else ("", "")
     return {
         "Problem": "{}, {:,} × {}".format(name, *problem.host.shape),
         "`sketched_newton`": f"{ours:.3f} s, {min(steps)} to {max(steps)} steps",
         "Compiling": f"{compile_seconds:.1f} s",
-        "`newton-cholesky`": f"{cholesky:.3f} s, {iterations} steps",
+        "`newton-cholesky`": f"{cholesky:.3f} s, {peer.steps} steps",
         "Ratio to it (target)": f"{cholesky / ours:.2f} ({TARGETS[name][0]})",
         "`optax.lbfgs`": f"{lbfgs:.2f} s, {count} steps{stopped}",
         "Ratio to L-BFGS (target)": f"{over}{lbfgs / ours:.1f} ({TARGETS[name][1] or 'none'})",

@@ -73,8 +73,8 @@ def _several(name: str, value: Any) -> Any:
     return values
 
 
-def _named(sketch: Any) -> dict[str, Family]:
-    families = _several("sketch", sketch)
+def _named(sketch: Any, A: Any) -> dict[str, Family]:
+    families = _several("sketch", family_for(A, sketch))
     if isinstance(families, Mapping):
         return {str(name): hashable(family) for name, family in families.items()}
     named = {name_of(family): hashable(family) for family in families}
@@ -143,7 +143,7 @@ def sweep(
         >>> table["failures"].tolist()
         [500, 0]
     """
-    key, families = as_key(key), _named(family_for(A, sketch))
+    key, families = as_key(key), _named(sketch, A)
     sizes, thresholds = _several("m", m), _several("eps", eps)
     count = len(families) * len(sizes) * len(thresholds)
     require_memory(f"A table of {count:,} rows", count * _ROW_BYTES, "Use a coarser grid.")
