@@ -98,6 +98,8 @@ class Product(abc.ABC):
         return self._expand(self._as_matrix()._factor_columns(indices))
 
     def __matmul__(self, other: Any) -> Array:
+        if getattr(other, "__array_ufunc__", True) is None and not hasattr(other, "dtype"):
+            return NotImplemented  # A sketch, which has its own __rmatmul__.
         x = as_array("The operand", other)
         if self.ndim == 1:
             return self.__rmatmul__(x.T)
@@ -159,8 +161,6 @@ class Product(abc.ABC):
     def _join_rows(left: Array, right: Array) -> Array:
         """Rows of the product of two factors, from corresponding rows of each."""
 
-    sizes, as_matrix, columns = _sizes, _as_matrix, _columns
-
 
 Operand: TypeAlias = Array | BCOO | Product
 
@@ -189,7 +189,8 @@ def as_operand(name: str, value: Any) -> Operand:
     if value.n_batch or value.n_dense:
         value = value.update_layout(n_batch=0, n_dense=0)
     if value.dtype == bool:
-        counts = value.astype(jnp.int32).sum_duplicates(nse=value.nse)
+        counts = BCOO((value.data.astype(jnp.int32), value.indices), shape=value.shape)
+        counts = counts.sum_duplicates(nse=value.nse)
         value = BCOO((counts.data > 0, counts.indices), shape=value.shape)
     return BCOO((as_array(name, value.data), value.indices), shape=value.shape)
 
@@ -248,9 +249,18 @@ def as_host_array(name: str, value: Any) -> np.ndarray:
         return array
     except (TypeError, ValueError) as error:
         raise TypeError(
-            f"{name} must be a rectangular numeric array, got {describe(value)}. It needs rows of "
-            "equal length, and entries that are integers, or floats of at most 64 bits, or complex."
+            f"{name} must be a rectangular numeric array, got {describe(value)}. {_flaw(value)}"
         ) from error
+
+
+def _flaw(value: Any) -> str:
+    """Why `value` is not a numeric array, as far as that is known."""
+    for column, dtype in zip(
+        getattr(value, "columns", ()), getattr(value, "dtypes", ()), strict=False
+    ):
+        if dtype.kind not in "biufc":
+            return f"Its column {column!r} has dtype {dtype}: encode it as numbers, or drop it."
+    return "It needs rows of equal length, and a real or complex number in every place."
 
 
 def as_matrix(name: str, value: Any) -> Operand:

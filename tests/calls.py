@@ -1,12 +1,21 @@
 """One call of every public function that takes a key, for the tests that cover them all."""
 
+import math
+
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 import jaxsketch as js
 from jaxsketch import montecarlo as mc
 
 N, D, M = 600, 4, 200
+
+
+def _factors(A):
+    n = np.shape(A)[0]
+    return math.gcd(n, 5), n // math.gcd(n, 5)
+
 
 FAMILIES = {
     name: getattr(js, name)
@@ -17,8 +26,8 @@ FAMILIES = {
         *("sparsified", "less", "less_uniform", "leverage_sampling", "uniform_sampling"),
     )
 } | {
-    "tensor_srht": lambda key, m, A: js.tensor_srht(key, m, (3, len(A) // 3)),
-    "tensor_srct": lambda key, m, A: js.tensor_srct(key, m, (3, len(A) // 3)),
+    "tensor_srht": lambda key, m, A: js.tensor_srht(key, m, _factors(A)),
+    "tensor_srct": lambda key, m, A: js.tensor_srct(key, m, _factors(A)),
 }
 
 

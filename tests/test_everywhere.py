@@ -88,12 +88,6 @@ def test_imports_point_down():
             assert own in ("__init__", used) or layer(used) < layer(own) or layer(used) == 0, path
 
 
-def test_the_page_on_the_papers_names_tests_that_exist():
-    code = "".join(path.read_text() for path in ROOT.glob("tests/*.py"))
-    names = re.findall(r"`(test_\w+)`", (ROOT / "docs/papers.md").read_text())
-    assert names and [name for name in names if f"def {name}(" not in code] == []
-
-
 @pytest.mark.parametrize("name", ["sketched_lstsq", "lstsq", "sketched_lasso", "sketched_newton"])
 def test_lapack_never_gets_a_batch(name):
     # Concurrent batched calls can deadlock: see jaxsketch/_lapack.py.

@@ -15,14 +15,13 @@ from jaxsketch._operands import (
     as_array,
     as_nonempty_matrix,
     as_row_values,
-    densify,
     multiply,
     real_dtype,
     working_dtype,
 )
 from jaxsketch._pytree import pytree
 from jaxsketch.kernels.long_sums import adjoint_product
-from jaxsketch.sketches.base import Sketch, apply_operand
+from jaxsketch.sketches.base import Sketch, sketch_or_keep
 from jaxsketch.solvers.compression import compress
 
 
@@ -76,12 +75,7 @@ class Problem:
 
     def sketched(self, S: Sketch | None) -> tuple[Array, Array]:
         """S A and S B with the weights folded in, in one dtype. `None` stands for the identity."""
-        X, Y = (
-            self._weighted(densify(name, operand))
-            if S is None
-            else apply_operand(S, operand, self.row_scale)
-            for name, operand in (("A", self.matrix), ("b", self.B))
-        )
+        X, Y = (sketch_or_keep(S, operand, self.row_scale) for operand in (self.matrix, self.B))
         dtype = working_dtype(X.dtype, Y.dtype)
         return X.astype(dtype), Y.astype(dtype)
 
