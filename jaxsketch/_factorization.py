@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
@@ -37,9 +38,9 @@ _GRAM_SHIFT = 4
 _QR_BLOCK_ROWS = 256
 # Below this many columns the SVD costs less than finding out whether it is needed.
 _SKIP_SVD_MIN_COLUMNS = 48
-# Most null spaces are small. From this many columns on, an SVD takes so long that it pays to look
-# for a few dependent columns first, and to compile that search.
-_FEW_NULL_VECTORS, _DEFLATE_MIN_COLUMNS = 16, 384
+# With this many columns, and fewer rows than this for each, an SVD would take most of the time. It
+# then pays to look for a few dependent columns first, and to compile that search.
+_DEFLATE_MIN_COLUMNS, _DEFLATE_MAX_ASPECT, _FEW_NULL_VECTORS = 384, 4, 16
 # XLA sums along rows of up to this many entries far faster if the sum is written out.
 _NARROW_COLUMNS = 8
 
@@ -249,7 +250,8 @@ def _by_householder(
     X: Array, Y: Array, scale: Array, ridge: Array | None
 ) -> tuple[Factorization, Array]:
     """By QR, and unless the rank is plainly full, a closer look at the triangular factor."""
-    d = X.shape[1]
+    m, d = X.shape
+    deflate = d >= _DEFLATE_MIN_COLUMNS and m < _DEFLATE_MAX_ASPECT * d
     if ridge is not None:
         X = jnp.concatenate([X, jnp.diag(_damping(scale, ridge, X.dtype))])
         Y = jnp.pad(Y, ((0, d), (0, 0)))
@@ -262,7 +264,7 @@ def _by_householder(
     norms = jnp.sqrt(jnp.sum(abs2(R), axis=0))
 
     def reveal_rank() -> tuple[Factorization, Array]:
-        return _reveal_rank(R, rotated, scale, norms, finite)
+        return _reveal_rank(R, rotated, scale, norms, finite, deflate=deflate)
 
     if d < _SKIP_SVD_MIN_COLUMNS:
         return reveal_rank()
@@ -332,19 +334,19 @@ def _orthonormalize_last(X: Array, count: int) -> Array:
 
 
 def _reveal_rank(
-    R: Array, rotated: Array, scale: Array, norms: Array, finite: Array
+    R: Array, rotated: Array, scale: Array, norms: Array, finite: Array, *, deflate: bool
 ) -> tuple[Factorization, Array]:
     d = len(R)
     inverse_norms = 1 / jnp.where(norms > 0, norms, 1)
-    split = _split_by_svd if d < _DEFLATE_MIN_COLUMNS else _split_by_deflation
+    split = _split_by_deflation if deflate else _split_by_svd
     kept, whitener, dropped, condition, coordinates = split(times(R, inverse_norms), rotated)
     whitener = times(whitener, inverse_norms[:, None])
 
-    null = _null_basis(dropped, kept, inverse_norms / scale, condition)
+    null = _null_basis(dropped, kept, inverse_norms / scale, condition, deflate=deflate)
     unscaled = times(whitener, 1 / scale[:, None])
     whitener = whitener - times(dot(null, dot(adjoint(null), unscaled)), scale[:, None])
     # Irrational weights, so that the null vectors of structured data do not cancel.
-    probe = dot(dropped, jnp.sqrt(2 + jnp.arange(d, dtype=norms.dtype) / d).astype(R.dtype))
+    probe = dot(dropped, jnp.asarray(np.sqrt(2 + np.arange(d) / d), R.dtype))
     probe = times(probe, jax.lax.rsqrt(jnp.maximum(jnp.sum(abs2(probe)), 1)))
 
     rank = jnp.sum(kept, dtype=jnp.int32)
@@ -354,7 +356,9 @@ def _reveal_rank(
     return Factorization(scale, norms, whitener, null, probe, rank, condition, finite), solution
 
 
-def _null_basis(dropped: Array, kept: Array, unscale: Array, condition: Array) -> Array:
+def _null_basis(
+    dropped: Array, kept: Array, unscale: Array, condition: Array, *, deflate: bool
+) -> Array:
     """An orthonormal basis of the dropped vectors, in the unscaled coordinates."""
     # A column that takes part in no dependency has only noise here, which unscaling could amplify.
     noise = _CUTOFF * jnp.finfo(condition.dtype).eps * condition
@@ -363,7 +367,7 @@ def _null_basis(dropped: Array, kept: Array, unscale: Array, condition: Array) -
     # QR is accurate on rows of very different sizes if the large ones come first.
     order = jnp.argsort(-largest(vectors, axis=1))
     vectors, d = vectors[order], len(kept)
-    if d < _DEFLATE_MIN_COLUMNS:
+    if not deflate:
         basis = _orthonormalize_last(vectors, d)
     else:
         basis = jax.lax.cond(

@@ -29,9 +29,6 @@ from jaxsketch.solvers.problem import Problem
 _DRAWS = 3
 # Rows of the default sketch for each column. Each iteration gains a factor √(m/d).
 _FEWEST_ROWS, _MOST_ROWS = 4, 64
-# With this many rows, for each column and in all, important rows of A seldom collide. Four signs a
-# column then precondition as well as eight, in half the time.
-_ROOMY_ASPECT, _ROOMY_ROWS = 16, 256
 # The default sketch is at most this fraction of a dense A, if it can be.
 _MEMORY_SHARE = 1 / 16
 # Dense matrices with fewer rows than this, in all or for each column, are factorised directly.
@@ -62,11 +59,6 @@ class Plan:
 
 def _default_rows(n: int, d: int) -> int:
     return min(max(int(n * _MEMORY_SHARE), _FEWEST_ROWS * d), _MOST_ROWS * d + 256)
-
-
-def _default_sketch(key: Array, m: int, n: int, d: int) -> Sketch:
-    roomy = m >= max(_ROOMY_ASPECT * d, _ROOMY_ROWS)
-    return sparse_sign(key, m, n, nonzeros=4 if roomy else 8)
 
 
 def _too_small_to_sketch(problem: Problem) -> bool:
@@ -144,7 +136,7 @@ def precondition(plan: Plan, problem: Problem) -> Attempt:
 
     def redraw(draws: Array) -> Attempt:
         if plan.sketches is None:
-            S = _default_sketch(jax.random.fold_in(plan.key, draws), plan.m, *problem.A.shape)
+            S = sparse_sign(jax.random.fold_in(plan.key, draws), plan.m, problem.A.shape[0])
         else:
             S = jax.tree.map(lambda leaf: leaf[draws], plan.sketches)
         X = apply_operand(S, problem.matrix, problem.row_scale)

@@ -19,8 +19,10 @@ constexpr int64_t kMaxSegments = 256;
 // Within a segment, sums of about this many terms are formed apart, which limits rounding errors.
 constexpr int64_t kTermsPerSum = 256;
 // The outputs of one panel, and the shortest run of a row that is still read efficiently.
-constexpr int64_t kPanelBytes = 7 << 20;
+constexpr int64_t kPanelBytes = 4 << 20;
 constexpr int64_t kShortestRun = 256;
+// Outputs beyond this size are far from the cache, and rows are then visited in sorted order.
+constexpr int64_t kCacheBytes = 14 << 20;
 // The most entries that are sorted at once.
 constexpr int64_t kMaxEntries = 1 << 20;
 // How far ahead rows are prefetched.
@@ -217,8 +219,8 @@ struct Plan {
        int64_t nonzeros) {
     const int64_t row_bytes = width * sizeof(T), flat_bytes = m * row_bytes;
     // In sorted order, the operand is read from memory once for each entry of a column.
-    sorted = row_bytes >= 2 * kShortestRun && (nonzeros == 1 ? flat_bytes > 2 * kPanelBytes
-                                                             : m * kShortestRun > 2 * kPanelBytes);
+    sorted = row_bytes >= 2 * kShortestRun &&
+             m * (nonzeros == 1 ? row_bytes : kShortestRun) > kCacheBytes;
     const int64_t work = std::max(row_bytes, kCacheLine) * nonzeros;
     const int64_t segment_rows = std::max(kRowsPerSegmentRow * m, kParallelBytes / work);
     segments = std::clamp<int64_t>(n / segment_rows, 1, kMaxSegments);
