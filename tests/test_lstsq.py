@@ -232,6 +232,13 @@ def test_wide_with_everything(strict):
     assert_solves(fit, reference(A, B, weights, 1e-30), 1e-5)
 
 
+def test_a_wide_row_that_float32_cannot_hold_beside_another_is_reported():
+    A, b = A0[:4, :9] * 1e20, B0[:4]
+    for size, status in ((1e-20, "ILL_CONDITIONED"), (1, "ILL_CONDITIONED"), (0, "OK")):
+        A[2] = size * A0[2, :9]
+        assert solve32(A, b, {}).status == js.Status[status]
+
+
 @pytest.mark.slow
 def test_the_residual_of_a_very_wide_float32_problem_does_not_stall():
     fit = solve32(np.full((1, 2**21), 0.1), np.ones(1), {})

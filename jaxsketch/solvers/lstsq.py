@@ -219,4 +219,4 @@ def solve_adjoint(P: Preconditioner, c: Array) -> Solution:
     """The least-squares solution of Aᴴx = c, for a preconditioner without weights or a ridge."""
     dual = dataclasses.replace(P._problem, b=c.astype(working_dtype(c.dtype, P._problem.dtype)))
     one = jnp.ones((), real_dtype(dual.dtype))
-    return solve_transposed(P._plan, P._attempt, dual, one, jnp.array(False), None)
+    return solve_transposed(P._plan, P._attempt, dual, one, None)

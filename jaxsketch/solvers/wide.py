@@ -14,7 +14,7 @@ from jax.experimental.sparse import BCOO
 
 from jaxsketch._factorization import Factorization, column_scale
 from jaxsketch._linalg import abs2, adjoint, norm, times
-from jaxsketch._operands import Operand, densify, multiply, scale_rows
+from jaxsketch._operands import Operand, absolute_row_sums, densify, multiply, scale_rows
 from jaxsketch._pytree import pytree, static
 from jaxsketch.kernels.long_sums import adjoint_product
 from jaxsketch.kernels.normal import normal_residual
@@ -36,7 +36,7 @@ from jaxsketch.solvers.implicit import (
 from jaxsketch.solvers.preconditioning import Attempt, Plan, precondition
 from jaxsketch.solvers.problem import Problem
 from jaxsketch.solvers.refinement import MAX_CYCLES, STABLE, STRETCH
-from jaxsketch.solvers.solution import Solution
+from jaxsketch.solvers.solution import Solution, Status
 from jaxsketch.solvers.tall import conclude, out_of_range
 
 
@@ -165,12 +165,20 @@ def _wide_tangent(
     return change.of(lambda problem: times_matrix(problem, y)) + times_matrix(problem, dy), dy
 
 
+def _vanished(problem: Problem, attempt: Attempt) -> Array:
+    """Whether a row of A is so much smaller than another that it is zero in T."""
+    A, norms = jax.lax.stop_gradient(problem.matrix), attempt.factor.norms
+    gone = (absolute_row_sums(A, jnp.ones(A.shape[1], norms.dtype)) > 0) & (norms == 0)
+    return jnp.any(gone if problem.weights is None else gone & (problem.weights > 0))
+
+
 def solve_wide(plan: Plan, problem: Problem, atol: Array | None) -> Solution:
     """Solves a problem with fewer rows than columns. `plan` is for its `transposed`."""
     dual, size = transposed(problem)
     nothing = jnp.zeros((dual.A.shape[0], 0), dual.dtype)
     attempt = precondition(plan, jax.lax.stop_gradient(dataclasses.replace(dual, b=nothing)))
-    solution = solve_transposed(plan, attempt, dual, size, problem.has_negative_weight(), atol)
+    faults = {"negative": problem.has_negative_weight(), "vanished": _vanished(problem, attempt)}
+    solution = solve_transposed(plan, attempt, dual, size, atol, **faults)
     if problem.ridge is None:
         return solution
     rank = jnp.where(problem.ridge > 0, problem.A.shape[1], solution.rank)
@@ -178,7 +186,14 @@ def solve_wide(plan: Plan, problem: Problem, atol: Array | None) -> Solution:
 
 
 def solve_transposed(
-    plan: Plan, attempt: Attempt, dual: Problem, size: Array, negative: Array, atol: Array | None
+    plan: Plan,
+    attempt: Attempt,
+    dual: Problem,
+    size: Array,
+    atol: Array | None,
+    *,
+    negative: Array | bool = False,
+    vanished: Array | bool = False,
 ) -> Solution:
     """Solves the problem whose `transposed` is `(dual, size)`, given a preconditioner for it."""
     vector, unit = dual.b.ndim == 1, column_scale(dual.B)
@@ -195,16 +210,21 @@ def solve_transposed(
     solution = to_solution(
         DenseFit(times(x, unit / size), norm(dual.b - fitted) * unit, factor, errors),  # type: ignore[arg-type]
         vector=vector,
-        negative=negative,
+        negative=jnp.asarray(negative),
         lost=attempt.rejected,
         m=plan.m if plan.m < d else n,
         guaranteed=plan.guaranteed,
     )
+    # y grows as the squared ratio of the rows' sizes, so it can overflow where x would not.
+    overflowed = factor.finite & jnp.all(jnp.isfinite(frozen.b)) & ~jnp.all(jnp.isfinite(state.y))
+    status = jnp.where(
+        overflowed & ~jnp.asarray(negative), Status.ILL_CONDITIONED.value, solution.status
+    )
     return conclude(
-        solution,
+        dataclasses.replace(solution, status=status),
         state.iterations,
         error,
         atol,
         stable=jnp.all(error <= STABLE * jnp.finfo(x.dtype).eps),
-        unresolved=out_of_range(factor),
+        unresolved=out_of_range(factor) | vanished,
     )
