@@ -166,6 +166,8 @@ def test_float32_survives_bad_scaling_and_dependent_columns():
         decrement = np.sqrt(np.linalg.inv(B.T @ B).sum())
         for size in (1e25, 1e-25):
             np.testing.assert_allclose(run(A, size * gradient)[1].decrement, size * decrement, 1e-4)
+        sizes = np.float32([1e20, 1, 1e-20])
+        np.testing.assert_allclose(run(A * sizes, sizes)[1].decrement, decrement, 1e-4)
 
 
 def test_fewer_examples_than_parameters_give_the_minimum_norm_step():

@@ -18,7 +18,7 @@ from jaxsketch._checks import (
     require_memory,
     static_int,
 )
-from jaxsketch._linalg import binary_scale, dot, largest
+from jaxsketch._linalg import binary_scale, largest
 from jaxsketch.optim.curvature import as_curvature, sketched_root
 from jaxsketch.optim.parameters import Parameters
 from jaxsketch.optim.preconditioner import InverseHessian, precondition, solve
@@ -74,9 +74,11 @@ def check_non_negative(name: str, value: Any) -> None:
 
 def _root_of_product(a: Array, b: Array) -> Array:
     """√(aᵀb), also where aᵀb itself would overflow or underflow."""
-    first, second = (binary_scale(largest(x)) for x in (a, b))
-    product = dot(a * (1 / first), b * (1 / second))
-    return jnp.sqrt(jnp.maximum(product, 0)) * jnp.sqrt(first) * jnp.sqrt(second)
+    # Term by term, because a is often largest where b is smallest.
+    roots = jnp.sqrt(jnp.abs(a)) * jnp.sqrt(jnp.abs(b))
+    size = binary_scale(largest(roots))
+    total = jnp.sum(jnp.sign(a) * jnp.sign(b) * (roots * (1 / size)) ** 2)
+    return size * jnp.sqrt(jnp.maximum(total, 0))
 
 
 @dataclasses.dataclass
@@ -135,12 +137,12 @@ class Direction:
             kept = found._asdict()
         newton = solve(found, gradient)
         finite = jnp.all(jnp.isfinite(newton))
-        decrement = _root_of_product(gradient, newton)
+        decrement = _root_of_product(*jax.lax.stop_gradient((gradient, newton)))
         fallback |= ~finite
         return jnp.where(finite, found.shrink * newton, 0), state._replace(
             count=optax.safe_increment(state.count),
             key=words,
-            decrement=jax.lax.stop_gradient(jnp.where(finite, decrement, jnp.nan)),
+            decrement=jnp.where(finite, decrement, jnp.nan),
             step_length=finite.astype(point.dtype),
             fallback=fallback,
             uses=jnp.where(fallback, 0, uses),

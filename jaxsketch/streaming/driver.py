@@ -40,8 +40,8 @@ def consume(
     """The stream with all the rows of a source added. Reading overlaps with sketching.
 
     Rows are gathered into two buffers: one is filled while JAX sketches the other. So small and
-    uneven blocks cost no extra, and the source may reuse its own memory. This function does input
-    and output, and cannot be traced.
+    uneven blocks cost only a copy, and the source may reuse its own memory. This function does
+    input and output, and cannot be traced.
 
     Args:
         state: The stream so far.
