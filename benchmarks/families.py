@@ -24,8 +24,8 @@ SHAPES = [(2**18, 128, np.float32), (2**18, 128, np.float64), (2**17, 512, np.fl
 GROWTH_SHAPE, GROWTH_M = (100_000, 32), 128
 # A call that takes longer than this is timed once.
 LONG_SECONDS = 0.5
-# This takes most of a minute on the widest shape, so there it is only compiled.
-SLOWEST = "gaussian"
+# These take ten seconds or more on the widest shape, so there they are only compiled.
+SLOWEST = ("ams", "gaussian")
 
 
 def two_factors(family: Callable[..., js.Sketch]) -> Callable[..., js.Sketch]:
@@ -158,7 +158,7 @@ def dense_operands(overview: dict[str, dict[str, str]]) -> list[dict[str, str]]:
             if dtype == np.float32 and name not in PEERS:
                 overview[name][label] = ""
                 continue
-            timing = d < 512 or name != SLOWEST
+            timing = d < 512 or name not in SLOWEST
             cost = measure(family, m, A, timing=timing)
             speed = f"{1e3 * cost.seconds:,.1f} ms, {cost.seconds / read:.1f} reads"
             memory = f"{cost.extra_bytes / A.nbytes:.0%}"

@@ -15,6 +15,11 @@ _BLOCK_ENTRIES = 2**17
 _MIN_BLOCK_COLUMNS = 256
 
 
+def block_columns(m: int) -> int:
+    """How many columns of m floating-point entries to make at once."""
+    return max(_BLOCK_ENTRIES // m, _MIN_BLOCK_COLUMNS)
+
+
 @dataclasses.dataclass(frozen=True)
 class DenseKernel(BlockKernel):
     """A matrix given by a formula for its entries."""
@@ -26,7 +31,7 @@ class DenseKernel(BlockKernel):
         """√m S[:, columns]ᵀ, of shape (count, m), for 64-bit column numbers of shape (count, 2)."""
 
     def block_size(self, k: int) -> int:
-        return max(_BLOCK_ENTRIES // self.m, _MIN_BLOCK_COLUMNS)
+        return block_columns(self.m)
 
     def add_block(self, total: Array, block: Array, columns: Array, *state: Array) -> Array:
         return total + dot(self._block(columns, block.dtype, *state).T, block)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch._linalg import dot
+from jaxsketch.kernels import backend, dense
 from jaxsketch.kernels.blocks import BlockKernel
 from jaxsketch.kernels.primitive import bind, kernel_primitive
 
@@ -44,6 +45,8 @@ class SignKernel(BlockKernel):
         """1 where S[:, columns]ᵀ is negative and 0 elsewhere, of shape (count, m)."""
 
     def block_size(self, k: int) -> int:
+        if backend.instruction_set() is None:  # The signs then become floating-point numbers.
+            return dense.block_columns(self.m)
         return max(_BLOCK_ENTRIES // self.m, _MIN_BLOCK_COLUMNS)
 
     def add_block(self, total: Array, block: Array, columns: Array, *state: Array) -> Array:
