@@ -111,6 +111,12 @@ def test_a_wide_matrix_needs_no_sketch():
         assert result.guaranteed and result.error_bound.max() < 1e-12
 
 
+def test_covariance_of_entries_whose_squares_underflow():
+    A = np.float32(1e-20 * np.random.default_rng(0).normal(size=(1025, 4)))
+    value = js.sketched_covariance(KEY, A, m=len(A)).value
+    np.testing.assert_allclose(np.diag(value), np.sum(np.float64(A) ** 2, axis=0), rtol=1e-5)
+
+
 def test_a_sketch_that_misses_a_column_is_reported():
     A = design() * (np.arange(D) > 0)
     A[-1, 0] = 1

@@ -10,7 +10,8 @@ import scipy.special
 from jax import Array
 
 from jaxsketch._checks import as_key, probability, static_int
-from jaxsketch._linalg import adjoint, dot, norm, times
+from jaxsketch._factorization import column_scale
+from jaxsketch._linalg import adjoint, norm, times
 from jaxsketch._operands import Operand
 from jaxsketch.kernels.long_sums import gram_matrix
 from jaxsketch.kernels.sharding import with_automatic_axes
@@ -109,6 +110,12 @@ def _entrywise(root: Array, low: float, high: float, rounding: Any) -> Array:
     return (max(1 - low, high - 1) / low + rounding) * jnp.outer(sizes, sizes)
 
 
+def _scaled_gram(X: Array) -> Array:
+    """XᴴX. Unscaled, its terms could all underflow although their sum does not."""
+    scale = column_scale(X)
+    return times(times(gram_matrix(times(X, 1 / scale)), scale[:, None]), scale[None, :])
+
+
 def _is_proved(S: Sketch | None, A: Operand) -> bool:
     return S is None or (isinstance(S, Gaussian) and jnp.issubdtype(A.dtype, jnp.floating))
 
@@ -120,8 +127,8 @@ def _covariance(S: Sketch | None, A: Operand, delta: float) -> Estimate:
     m, d = X.shape
     low, high = (m, m) if S is None else _chi_squared_range(m, d, delta)
     rounding = (ROUNDING + math.sqrt(m)) * jnp.finfo(X.dtype).eps
-    bound = _entrywise(X.T, low / m, high / m, rounding) + m * jnp.finfo(X.dtype).tiny
-    return to_estimate(gram_matrix(X), bound, jnp.int32(Status.OK), _is_proved(S, A))
+    bound = _entrywise(X.T, low / m, high / m, rounding) + jnp.finfo(X.dtype).tiny
+    return to_estimate(_scaled_gram(X), bound, jnp.int32(Status.OK), _is_proved(S, A))
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -134,5 +141,5 @@ def _inverse_covariance(S: Sketch | None, A: Operand, delta: float) -> Estimate:
         root = times(root, jnp.sqrt((m - 1 - factor.rank).astype(factor.rounding.dtype) / m))
         # A lower rank only narrows this range.
         high, low = ((m - d - 1) / end for end in _chi_squared_range(m - d + 1, d, delta))
-    bound = _entrywise(root, low, high, factor.rounding) + d * jnp.finfo(X.dtype).tiny
-    return to_estimate(dot(root, adjoint(root)), bound, factor.status, _is_proved(S, A))
+    bound = _entrywise(root, low, high, factor.rounding) + jnp.finfo(X.dtype).tiny
+    return to_estimate(_scaled_gram(adjoint(root)), bound, factor.status, _is_proved(S, A))
