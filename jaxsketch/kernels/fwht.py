@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import scipy.linalg
 from jax import Array
 from jax.interpreters import ad
@@ -20,6 +21,9 @@ from jaxsketch.kernels.sharding import Split, with_automatic_axes
 _CACHE_BITS = 12
 # XLA multiplies by a Hadamard matrix of this size faster than it runs the butterflies.
 _MATRIX_BITS = 4
+# Rows of fewer entries are too short for those products, and are joined up to this many bits.
+_NARROW = 16
+_JOINED_BITS = 5
 
 
 def _split_bits(bits: int, most: int) -> list[int]:
@@ -30,14 +34,19 @@ def _split_bits(bits: int, most: int) -> list[int]:
 def transform_rows(x: Array) -> Array:
     """H x along axis -2 in plain JAX, as products with the small Kronecker factors of H."""
     *outer, n, k = x.shape
+    total = n.bit_length() - 1
+    # Narrow rows are first joined into longer ones, by transforming the low bits from the right.
+    low = min(max(_JOINED_BITS - (k - 1).bit_length(), 0), total) if k < _NARROW else 0
+    if low:
+        factor = np.kron(scipy.linalg.hadamard(2**low), np.eye(k))
+        x = dot(x.reshape(-1, k << low), jnp.asarray(factor, x.dtype))
     count = math.prod(outer)
-    # Each product transforms the leading bits of the row index, which then move to its end. So all
-    # are plain matrix products, and the index is back in order after the last.
-    x = x.reshape(count, n, k).swapaxes(0, 1)
-    for bits in _split_bits(n.bit_length() - 1, _MATRIX_BITS):
+    for bits in _split_bits(total - low, _MATRIX_BITS):
         H = jnp.asarray(scipy.linalg.hadamard(2**bits), x.dtype)
-        x = dot(H, x.reshape(2**bits, -1)).reshape(2**bits, -1, count * k).swapaxes(0, 1)
-    return x.reshape(n, count, k).swapaxes(0, 1).reshape(*outer, n, k)
+        # With a copy of H for each matrix of the batch, XLA transposes nothing.
+        x = dot(jnp.broadcast_to(H, (count, *H.shape)), x.reshape(count, 2**bits, -1))
+        count <<= bits
+    return x.reshape(*outer, n, k)
 
 
 _fwht_p = kernel_primitive(

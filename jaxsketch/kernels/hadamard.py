@@ -94,6 +94,8 @@ class HadamardKernel(ColumnKernel):
             sources = jnp.minimum(index * size + local - skipped, n).astype(jnp.int32)
             shared = (rows[:, 0] & position[0]) ^ (rows[:, 1] & position[1])
             flips = counter.sign_of(jax.lax.population_count(shared), real) * self.m**-0.5
+            # Without the barrier XLA would compute a row's source and sign again for each entry.
+            sources, signs, flips = jax.lax.optimization_barrier((sources, signs, flips))
             return step(carry, sources, signs, picks, flips)
 
         return jax.lax.fori_loop(jnp.uint32(0), (skipped + (n + size - 1)) // size, body, carry)

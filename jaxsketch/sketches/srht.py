@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch._pytree import static
-from jaxsketch.kernels import counter
+from jaxsketch.kernels import counter, seeding
 from jaxsketch.kernels.hadamard import SHUFFLE_BITS, HadamardKernel
 from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.columnwise import ColumnwiseSketch
@@ -82,9 +82,9 @@ def _distinct_rows(seed: Array, m: int, bits: int) -> Array:
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))
 def _draw(key: Array, shape: tuple[int, int], mixed: bool, replace: bool) -> SRHT:
     m, n = shape
-    seeds = counter.seeds(key, "hadamard signs", "hadamard shuffle", "hadamard rows")
+    seeds = seeding.seeds(key, "hadamard signs", "hadamard shuffle", "hadamard rows")
     if replace:
-        return SRHT(shape, seeds[:2], counter.random_words(seeds[2], counter.counters(m)), mixed)
+        return SRHT(shape, seeds[:2], seeding.first_words(seeds[2], m), mixed)
     bits = max(max(n - 1, 0).bit_length(), SHUFFLE_BITS if mixed else 0)
     if m > 2**bits or bits > 62:
         raise ValueError(

@@ -148,24 +148,27 @@ class Batch {
   int64_t rank_;
 };
 
-// Calls body(T(), parts): to a real operator, a complex column is two real ones.
+// Calls body(), unless the CPU cannot run it, and reports a lack of memory.
 template <typename F>
-ffi::Error with_real_type(ffi::DataType dtype, Isa isa, const F& body) {
+ffi::Error guarded(Isa isa, const F& body) {
   if (isa > best_isa()) {
     return ffi::Error::InvalidArgument("jaxsketch: compiled for instructions this CPU lacks");
   }
   try {
-    if (dtype == ffi::F32 || dtype == ffi::C64) {
-      body(float(), dtype == ffi::C64 ? 2 : 1);
-    } else if (dtype == ffi::F64 || dtype == ffi::C128) {
-      body(double(), dtype == ffi::C128 ? 2 : 1);
-    } else {
-      return ffi::Error::InvalidArgument("jaxsketch: unsupported dtype in a native kernel");
-    }
+    body();
   } catch (const std::bad_alloc&) {
     return ffi::Error(ffi::ErrorCode::kResourceExhausted, "jaxsketch: out of scratch memory");
   }
   return ffi::Error::Success();
+}
+
+// Calls body(T(), parts): to a real operator, a complex column is two real ones.
+template <typename F>
+ffi::Error with_real_type(ffi::DataType dtype, Isa isa, const F& body) {
+  const int parts = dtype == ffi::C64 || dtype == ffi::C128 ? 2 : 1;
+  if (dtype == ffi::F32 || dtype == ffi::C64) return guarded(isa, [&] { body(float(), parts); });
+  if (dtype == ffi::F64 || dtype == ffi::C128) return guarded(isa, [&] { body(double(), parts); });
+  return ffi::Error::InvalidArgument("jaxsketch: unsupported dtype in a native kernel");
 }
 
 // A 64-bit number held as two words, low first, so that JAX needs no 64-bit mode for it.
