@@ -25,6 +25,7 @@ SHUFFLE_BITS = 10
 # Tuning only: a block has about m rows, and enough entries to outweigh the loop around it.
 _MAX_BLOCK_BITS = 14
 _MIN_BLOCK_ENTRIES = 2**16
+_GROUP_ROWS = 2**16
 
 
 def _shuffled_rows(keys: Array) -> Array:
@@ -87,23 +88,33 @@ class HadamardKernel(ColumnKernel):
         origin = jnp.stack([start[0] - skipped, start[1]])
         picks = (rows[:, 0] & (size - 1)).astype(jnp.int32)
 
-        def body(index: Array, carry: Array) -> Array:
-            position = counter.add(origin, index * size)
-            local, signs = self._lay_out(seeds, position, size, real)
-            # Rows before `start` wrap around, and so fall outside the operand like those after it.
-            sources = jnp.minimum(index * size + local - skipped, n).astype(jnp.int32)
-            shared = (rows[:, 0] & position[0]) ^ (rows[:, 1] & position[1])
-            flips = counter.sign_of(jax.lax.population_count(shared), real) * self.m**-0.5
-            # Without the barrier XLA would compute a row's source and sign again for each entry.
-            sources, signs, flips = jax.lax.optimization_barrier((sources, signs, flips))
-            return step(carry, sources, signs, picks, flips)
+        count = (skipped + (n + size - 1)) // size
+        # The layout of a group of blocks is made outside the loop over them. Inside it, XLA would
+        # compute a row's source and sign again for each of its entries.
+        group = min(max(_GROUP_ROWS // max(size, self.m), 1), -(-n // size))
 
-        return jax.lax.fori_loop(jnp.uint32(0), (skipped + (n + size - 1)) // size, body, carry)
+        def over_group(index: Array, carry: Array) -> Array:
+            first = index * group
+            position = counter.add(origin, first * size)
+            local, signs = self._lay_out(seeds, position, group * size, real)
+            # Rows before `start` wrap around, and so fall outside the operand like those after it.
+            sources = jnp.minimum(first * size + local - skipped, n).astype(jnp.int32)
+            low, high = counter.add(position, jnp.arange(group, dtype=jnp.uint32) * size).T
+            shared = (rows[None, :, 0] & low[:, None]) ^ (rows[None, :, 1] & high[:, None])
+            flips = counter.sign_of(jax.lax.population_count(shared), real) * self.m**-0.5
+            sources, signs = sources.reshape(group, size), signs.reshape(group, size)
+
+            def block(i: Array, carry: Array) -> Array:
+                return step(carry, sources[i], signs[i], picks, flips[i])
+
+            return jax.lax.fori_loop(jnp.uint32(0), jnp.minimum(count - first, group), block, carry)
+
+        return jax.lax.fori_loop(jnp.uint32(0), (count + (group - 1)) // group, over_group, carry)
 
     def _lay_out(
         self, seeds: Array, position: Array, size: int, dtype: DTypeLike
     ) -> tuple[Array, Array]:
-        """The row within the block, and the sign, at each of `size` positions."""
+        """The row, counted from `position`, and the sign, at each of `size` positions."""
 
         def random_bits(seed: Array, bits: int) -> Array:
             steps = jnp.arange(size >> bits, dtype=jnp.uint32)
