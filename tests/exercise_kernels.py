@@ -25,19 +25,31 @@ def exercise(hadamard, sparse, fourier, A, Y, scale, entries):
     return results, [(S @ A, S.T @ Y) for S in fourier]
 
 
+def exercise_others():
+    """Sparse rows, both in place and sorted, and the matrices of signs."""
+    for m, n, k, nonzeros in [(1, 1, 1, 1), (70, 2100, 131, 3), (601, 2100, 131, 900)]:
+        A, Y = normal((n, k), np.float32), normal((m, k), np.float32)
+        for S in js.less_uniform(KEY, m, n, nonzeros=nonzeros), js.rademacher(KEY, m, n):
+            jax.block_until_ready((S.apply(A[1:], scale=A[1:, 0], start=1), S.T @ Y))
+
+
 def main():
     jax.config.update("jax_enable_x64", True)
+    names = sorted(set(js.kernel_info().available) - {"auto", "native", "portable"})
+    for name in names:
+        with js.use_kernels(name):
+            exercise_others()
     for index, (m, n, k) in enumerate(SHAPES):
         dtype = np.float32 if index % 2 else np.float64
         A, Y = normal((n, k), dtype), normal((m, k), dtype)
         entries = BCOO((A[::3, 0], np.int32([(i, i % k) for i in range(0, n, 3)])), shape=A.shape)
-        fourier = [js.srft(KEY, m, n), js.srct(KEY, m, n)] if index in (2, 5) else []
+        fourier = [f(KEY, m, n) for f in (js.srft, js.srct, js.fjlt) if index in (2, 5)]
         sketches = (
             [js.srht(KEY, m, n), js.mixed_srht(KEY, m, n)],
             js.sparse_sign(KEY, m, n),
             fourier,
         )
-        for name in sorted(set(js.kernel_info().available) - {"auto", "native", "portable"}):
+        for name in names:
             with js.use_kernels(name):
                 jax.block_until_ready(exercise(*sketches, A, Y, A[:, 0] ** 2, entries))
     if "sanitized.so" in Path("/proc/self/maps").read_text():

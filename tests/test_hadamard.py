@@ -78,6 +78,14 @@ def test_the_alignment_of_the_operand_changes_no_bit(dtype):
         np.testing.assert_array_equal(*results)
 
 
+def test_every_path_draws_the_same_words(path):
+    keys = jax.random.split(KEY, 2)
+    rows = jax.vmap(lambda key: js.srht(key, 37, 5).rows)(keys)
+    for key, drawn in zip(keys, np.asarray(rows, np.uint64), strict=True):
+        expected = definitions.threefry(definitions.seed_for(key, "hadamard rows"), np.arange(37))
+        np.testing.assert_array_equal(drawn[:, 0] | drawn[:, 1] << 32, expected)
+
+
 def test_srht_samples_rows_of_the_sylvester_matrix():
     dense = np.asarray(js.srht(KEY, 9, 64).todense()) * 3
     # A product of two rows cancels D, and rows of H are closed under products.
