@@ -13,7 +13,7 @@ from jax.extend.core import Var, jaxprs_in_params
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxsketch._checks import as_key, describe, require_function, require_memory, static_int
-from jaxsketch.kernels import counter
+from jaxsketch.kernels import seeding
 
 # Trials are numbered in 32 bits, with room for the padding of the last batches.
 MAX_TRIALS = 2**30
@@ -92,7 +92,7 @@ def run(
     key = as_key(key)
     if jax.random.key_impl(key) != "threefry2x32":
         # What the other generators draw under vmap depends on the whole batch.
-        key = jax.random.wrap_key_data(counter.seeds(key, "trials")[0], impl="threefry2x32")
+        key = jax.random.wrap_key_data(seeding.seeds(key, "trials")[0], impl="threefry2x32")
     operands = (key, jnp.uint32(first), extra)
     if schedule.mesh is not None:
         return _run_on_mesh(hashable(fn), tally, schedule, *operands)

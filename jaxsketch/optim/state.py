@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxsketch.kernels import counter
+from jaxsketch.kernels import seeding
 
 
 class SketchedNewtonState(NamedTuple):
@@ -61,7 +61,7 @@ def initial_state(
         kept = {name: jnp.zeros(shape, dtype) for name, shape in shapes.items()}
     return SketchedNewtonState(
         count=jnp.zeros((), jnp.int32),
-        key=counter.seeds(key, "newton")[0],
+        key=seeding.seeds(key, "newton")[0],
         decrement=jnp.full((), jnp.inf, dtype),
         step_length=jnp.zeros((), dtype),
         fallback=jnp.zeros((), bool),
@@ -74,5 +74,5 @@ def initial_state(
 def split_key(words: Array) -> tuple[Array, Array]:
     """The next state's words and this update's typed key. No JAX setting changes either."""
     key = jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
-    following, current = counter.seeds(key, "newton state", "newton sketch")
+    following, current = seeding.seeds(key, "newton state", "newton sketch")
     return following, jax.random.wrap_key_data(current, impl="threefry2x32")

@@ -14,7 +14,7 @@ from jaxsketch import _lapack
 from jaxsketch._factorization import Factorization, column_scale
 from jaxsketch._linalg import abs2, largest, times
 from jaxsketch._operands import Operand, absolute_row_sums
-from jaxsketch.kernels import counter
+from jaxsketch.kernels import seeding
 from jaxsketch.kernels.sharding import vary_alike
 from jaxsketch.sketches.base import apply_operand
 from jaxsketch.sketches.family import MAX_COLUMNS
@@ -35,7 +35,7 @@ def witnesses(key: Array, A: Operand, scale: Array | None, start: Array, SA: Arr
     ratios = jnp.where(columns > 0, jnp.minimum(jnp.max(columns) / columns, eps**-2), 1)
     sizes = absolute_row_sums(A, ratios)
     counted = sizes > 0 if scale is None else (sizes > 0) & (scale > 0)
-    G = Gaussian((WITNESS_ROWS, MAX_COLUMNS), counter.seeds(key, "stream witnesses"))
+    G = Gaussian((WITNESS_ROWS, MAX_COLUMNS), seeding.seeds(key, "stream witnesses"))
     return apply_operand(G, A, jnp.where(counted, 1 / sizes, 0), start)
 
 
