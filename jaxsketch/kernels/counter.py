@@ -120,11 +120,6 @@ def unpack_signs(bits: Array, dtype: DTypeLike) -> Array:
     return sign_of(unpack_bits(bits), dtype)
 
 
-def packed_signs(seed: Array, count: int) -> Array:
-    """At least `count` random signs, 64 in each pair of words."""
-    return random_words(seed, counters(max(-(-count // 64), 1)))
-
-
 def signs_at(packed: Array, positions: Array, dtype: DTypeLike) -> Array:
-    """The signs of `packed_signs` at unsigned 32-bit positions."""
+    """The signs of `unpack_signs` at unsigned 32-bit positions."""
     return sign_of(packed.ravel()[positions >> 5] >> (positions & 31), dtype)

@@ -15,7 +15,7 @@ from jaxsketch._linalg import times
 from jaxsketch.kernels import columns, counter
 from jaxsketch.kernels.signs import SignKernel
 from jaxsketch.kernels.tensor import TensorKernel
-from jaxsketch.kernels.transforms import MAX_LENGTH, TransformKernel, padded_length
+from jaxsketch.kernels.transforms import MAX_LENGTH, TransformKernel, packed_signs, padded_length
 
 # Tuning only. Signs are made for the whole matrix, so a block of rows must be this share of it.
 _LEAST_SHARE = 1 / 256
@@ -94,7 +94,7 @@ class HadamardTensorKernel(TensorKernel):
         """Maps padded positions to the factors' signs, times those that the SRHT will add."""
         lengths, real = self._lengths, jnp.finfo(like.dtype).dtype
         pairs = zip((state[0], *state[::2]), (math.prod(lengths), *lengths), strict=True)
-        tables = [counter.packed_signs(seeds[0], length) for seeds, length in pairs]
+        tables = [packed_signs(seeds[0], length) for seeds, length in pairs]
 
         def signs(positions: Array) -> Array:
             pairs = zip(tables, (positions, *_digits(positions, lengths)), strict=True)

@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxsketch._linalg import times
-from jaxsketch.kernels import counter
+from jaxsketch.kernels import counter, seeding
 from jaxsketch.kernels.blocks import shift_rows
 from jaxsketch.kernels.columns import ColumnKernel
 from jaxsketch.kernels.dense import DenseKernel
@@ -34,6 +34,11 @@ _MIN_NATIVE_LENGTH = 8
 def padded_length(n: int) -> int:
     """The next power of two."""
     return 1 << max(n - 1, 0).bit_length()
+
+
+def packed_signs(seed: Array, count: int) -> Array:
+    """At least `count` random signs, 64 in each pair of words."""
+    return seeding.first_words(seed, max(-(-count // 64), 1))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.kernels import counter
+from jaxsketch.kernels import counter, seeding
 from jaxsketch.kernels.signs import SignKernel
 from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.columnwise import ColumnwiseSketch
@@ -71,4 +71,4 @@ def ams(key: Array, m: int, data: Any, /) -> Sketch:
         [0.5, 0.5, 0.5]
     """
     key, shape = family_arguments(key, m, data)
-    return AMS(shape, counter.seeds(key, "ams linear", "ams cubic", "ams constant"))
+    return AMS(shape, seeding.seeds(key, "ams linear", "ams cubic", "ams constant"))

@@ -13,10 +13,10 @@ from jax.typing import DTypeLike
 
 from jaxsketch._checks import static_int
 from jaxsketch._pytree import static
-from jaxsketch.kernels import columns, counter
+from jaxsketch.kernels import columns, counter, seeding
 from jaxsketch.kernels.fwht import fwht
 from jaxsketch.kernels.sparse_rows import SparseRowsKernel
-from jaxsketch.kernels.transforms import MAX_LENGTH, TransformKernel, padded_length
+from jaxsketch.kernels.transforms import MAX_LENGTH, TransformKernel, packed_signs, padded_length
 from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.columnwise import KernelSketch
 from jaxsketch.sketches.family import family_arguments
@@ -75,10 +75,10 @@ class FJLT(KernelSketch):
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _draw(key: Array, shape: tuple[int, int], nonzeros: int) -> FJLT:
     m, n = shape
-    seeds = counter.seeds(key, "fjlt signs", "fjlt entries")
+    seeds = seeding.seeds(key, "fjlt signs", "fjlt entries")
     words = jax.vmap(lambda t: entry_words(seeds[1], t, m))(jnp.arange(nonzeros, dtype=jnp.uint32))
     entries = words[..., 0] & 2 * padded_length(n) - 1
-    return FJLT(shape, counter.packed_signs(seeds[0], n), entries, nonzeros)
+    return FJLT(shape, packed_signs(seeds[0], n), entries, nonzeros)
 
 
 def fjlt(key: Array, m: int, data: Any, /, *, nonzeros: int = 16) -> Sketch:

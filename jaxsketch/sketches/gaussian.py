@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxsketch.kernels import counter
+from jaxsketch.kernels import counter, seeding
 from jaxsketch.kernels.dense import DenseKernel
 from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.columnwise import ColumnwiseSketch
@@ -53,4 +53,4 @@ def gaussian(key: Array, m: int, data: Any, /) -> Sketch:
         Gaussian(shape=(20, 1000))
     """
     key, shape = family_arguments(key, m, data)
-    return Gaussian(shape, counter.seeds(key, "gaussian"))
+    return Gaussian(shape, seeding.seeds(key, "gaussian"))

@@ -14,7 +14,7 @@ from jaxsketch._checks import as_key, probability, static_float
 from jaxsketch._factorization import Factorization, column_scale, factorize
 from jaxsketch._linalg import abs2, adjoint, dot, times
 from jaxsketch._operands import Operand, as_matrix, densify, multiply, real_dtype, working_dtype
-from jaxsketch.kernels import counter
+from jaxsketch.kernels import seeding
 from jaxsketch.kernels.long_sums import gram_matrix
 from jaxsketch.kernels.sharding import mesh_of, vary_alike, with_automatic_axes
 from jaxsketch.sketches.base import apply_operand
@@ -115,7 +115,7 @@ def _directions(n: int, eps: float, delta: float) -> int:
 @with_automatic_axes
 def _estimate(key: Array, A: Operand, m: int, directions: int) -> Array:
     A, (n, d) = jax.lax.stop_gradient(A.astype(working_dtype(A.dtype))), A.shape
-    seeds = counter.seeds(key, "leverage sketch", "leverage directions")
+    seeds = seeding.seeds(key, "leverage sketch", "leverage directions")
     factor, W = _whiten(apply_operand(SparseSign((m, n), seeds[:1], 8), A, None))
     if directions < d:
         W = Gaussian((directions, d), seeds[1:]).matmat(W.T).T

@@ -4,7 +4,7 @@ from typing import Any
 
 from jax import Array
 
-from jaxsketch.kernels import counter
+from jaxsketch.kernels import counter, seeding
 from jaxsketch.kernels.signs import SignKernel
 from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.columnwise import ColumnwiseSketch
@@ -45,4 +45,4 @@ def rademacher(key: Array, m: int, data: Any, /) -> Sketch:
         [0.5, 0.5, 0.5]
     """
     key, shape = family_arguments(key, m, data)
-    return Rademacher(shape, counter.seeds(key, "rademacher"))
+    return Rademacher(shape, seeding.seeds(key, "rademacher"))

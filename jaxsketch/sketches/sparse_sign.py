@@ -12,7 +12,7 @@ from jax.experimental.sparse import BCOO
 from jaxsketch._checks import static_int
 from jaxsketch._operands import scale_rows
 from jaxsketch._pytree import static
-from jaxsketch.kernels import columns, counter
+from jaxsketch.kernels import columns, counter, seeding
 from jaxsketch.kernels.sparse_sign import SparseOperandKernel, SparseSignKernel
 from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.columnwise import ColumnwiseSketch
@@ -112,4 +112,4 @@ def sparse_sign(key: Array, m: int, data: Any, /, *, nonzeros: int = 8) -> Sketc
     """
     key, shape = family_arguments(key, m, data)
     nonzeros = min(static_int("nonzeros", nonzeros), shape[0])
-    return SparseSign(shape, counter.seeds(key, "sparse sign"), nonzeros)
+    return SparseSign(shape, seeding.seeds(key, "sparse sign"), nonzeros)

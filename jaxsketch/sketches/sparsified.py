@@ -12,7 +12,7 @@ from jax.experimental.sparse import BCOO
 from jaxsketch._checks import MAX_ROWS, require_memory, static_int
 from jaxsketch._operands import as_row_values, scale_rows, working_dtype
 from jaxsketch._pytree import static
-from jaxsketch.kernels import counter, sampling
+from jaxsketch.kernels import counter, sampling, seeding
 from jaxsketch.kernels.sharding import with_automatic_axes
 from jaxsketch.kernels.sparse_rows import SparseRowsKernel, apply_to_sparse
 from jaxsketch.sketches.base import Sketch
@@ -83,7 +83,7 @@ def draw_rows(
 ) -> SparseRows:
     """Draws columns in proportion to `weights`, or uniformly. Invalid weights give NaN values."""
     (m, n), nonzeros = shape, check_entries(shape[0], rules.nonzeros)
-    seed, dtype = counter.seeds(key, "sparse rows")[0], jnp.result_type(float)
+    seed, dtype = seeding.seeds(key, "sparse rows")[0], jnp.result_type(float)
     if n == 0:
         weights = None
     if weights is not None:

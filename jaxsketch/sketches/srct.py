@@ -10,8 +10,8 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxsketch._checks import static_int
-from jaxsketch.kernels import counter
-from jaxsketch.kernels.transforms import MAX_LENGTH, TransformKernel, padded_length
+from jaxsketch.kernels import counter, seeding
+from jaxsketch.kernels.transforms import MAX_LENGTH, TransformKernel, packed_signs, padded_length
 from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.columnwise import KernelSketch
 from jaxsketch.sketches.family import family_arguments
@@ -56,9 +56,9 @@ class SRCT(KernelSketch):
 @functools.partial(jax.jit, static_argnums=1)
 def _draw(key: Array, shape: tuple[int, int]) -> SRCT:
     (m, n), length = shape, _length(shape)
-    seeds = counter.seeds(key, "circulant signs", "circulant generator", "circulant rows")
-    rows = counter.random_words(seeds[2], counter.counters(m))[:, 0] & length - 1
-    signs, generator = counter.packed_signs(seeds[0], n), counter.packed_signs(seeds[1], length)
+    seeds = seeding.seeds(key, "circulant signs", "circulant generator", "circulant rows")
+    rows = seeding.first_words(seeds[2], m)[:, 0] & length - 1
+    signs, generator = packed_signs(seeds[0], n), packed_signs(seeds[1], length)
     return SRCT(shape, signs, generator, rows)
 
 

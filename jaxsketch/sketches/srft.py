@@ -12,8 +12,8 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxsketch._linalg import times
-from jaxsketch.kernels import counter
-from jaxsketch.kernels.transforms import MAX_LENGTH, TransformKernel, padded_length
+from jaxsketch.kernels import seeding
+from jaxsketch.kernels.transforms import MAX_LENGTH, TransformKernel, packed_signs, padded_length
 from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.columnwise import KernelSketch
 from jaxsketch.sketches.family import family_arguments
@@ -62,9 +62,9 @@ class SRFT(KernelSketch):
 @functools.partial(jax.jit, static_argnums=1)
 def _draw(key: Array, shape: tuple[int, int]) -> SRFT:
     m, n = shape
-    seeds = counter.seeds(key, "fourier signs", "fourier rows")
-    rows = counter.random_words(seeds[1], counter.counters(m))[:, 0] & padded_length(n) - 1
-    return SRFT(shape, counter.packed_signs(seeds[0], n), rows)
+    seeds = seeding.seeds(key, "fourier signs", "fourier rows")
+    rows = seeding.first_words(seeds[1], m)[:, 0] & padded_length(n) - 1
+    return SRFT(shape, packed_signs(seeds[0], n), rows)
 
 
 def srft(key: Array, m: int, data: Any, /) -> Sketch:

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxsketch._checks import MAX_ROWS, static_int
 from jaxsketch._operands import Product
-from jaxsketch.kernels import counter
+from jaxsketch.kernels import seeding
 from jaxsketch.kernels.short_tensor import CirculantTensorKernel, HadamardTensorKernel
 from jaxsketch.kernels.tensor import TensorKernel
 from jaxsketch.sketches.base import Sketch
@@ -106,7 +106,7 @@ def _tensor_sketch(family: Callable[..., Any], key: Any, m: Any, data: Any) -> T
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))
 def _draw(key: Array, family: Callable[..., Any], m: int, sizes: tuple[int, ...]) -> TensorSketch:
-    seeds = counter.seeds(key, *(f"tensor factor {index}" for index in range(len(sizes))))
+    seeds = seeding.seeds(key, *(f"tensor factor {index}" for index in range(len(sizes))))
     factors = tuple(family(seed, m, size) for seed, size in zip(seeds, sizes, strict=True))
     return TensorSketch((m, math.prod(sizes)), factors)
 
