@@ -406,6 +406,21 @@ def test_a_family_that_reads_the_matrix_says_what_it_gathers():
     assert "gather" in js.leverage_sampling.__doc__ and "gather" in js.less.__doc__
 
 
+@slow
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda A: js.randomized_svd(KEY, A, 2, oversample=1).s,
+        lambda A: js.sparsified(KEY, M, N, probabilities=A[:, 0] ** 2) @ A,
+        lambda A: js.tensor_srht(KEY, M, (4, N // 4)) @ A,
+        lambda A: js.rademacher(KEY, M, N) @ A,
+    ],
+    ids=["randomized_svd", "sparsified", "tensor_srht", "rademacher"],
+)
+def test_more_functions_accept_explicit_axes(function):
+    assert_close(jax.jit(function)(put(line(EXPLICIT), A, "x")), jax.jit(function)(A))
+
+
 # These come last, because they clear JAX's caches.
 def assert_right_though_gathered():
     S, dense = drawn()
