@@ -110,10 +110,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxsketch.kernels.normal import gram, normal_residual
 A = jnp.asarray(np.random.default_rng(0).normal(size=(50_000, 20)).astype(np.float32))
-for value in normal_residual(A, A[:20, :1], None, None)[0], gram(A, None):
+short = A.reshape(-1, 200)  # Threads share its triangle, not its rows.
+for value in normal_residual(A, A[:20, :1], None, None)[0], gram(A, None), gram(short, None):
     print(np.asarray(value).tobytes().hex())
 """
     run = subprocess.run([sys.executable, "-c", script], cwd=ROOT, capture_output=True, check=True)
     A = normal((50_000, 20), np.float32)
     sums, _, products = both(A, A[:20, :1], None, None)
-    assert run.stdout.decode().split() == [np.asarray(x).tobytes().hex() for x in (sums, products)]
+    results = sums, products, gram(jax.numpy.asarray(A.reshape(-1, 200)), None)
+    assert run.stdout.decode().split() == [np.asarray(x).tobytes().hex() for x in results]
