@@ -343,8 +343,10 @@ def _reveal_rank(
     whitener = times(whitener, inverse_norms[:, None])
 
     null = _null_basis(dropped, kept, inverse_norms / scale, condition, deflate=deflate)
-    unscaled = times(whitener, 1 / scale[:, None])
-    whitener = whitener - times(dot(null, dot(adjoint(null), unscaled)), scale[:, None])
+    # Twice, because the part to remove is the larger by the ratio of the columns' sizes.
+    for _ in range(2):
+        unscaled = times(whitener, 1 / scale[:, None])
+        whitener = whitener - times(dot(null, dot(adjoint(null), unscaled)), scale[:, None])
     # Irrational weights, so that the null vectors of structured data do not cancel.
     probe = dot(dropped, jnp.asarray(np.sqrt(2 + np.arange(d) / d), R.dtype))
     probe = times(probe, jax.lax.rsqrt(jnp.maximum(jnp.sum(abs2(probe)), 1)))
@@ -363,16 +365,20 @@ def _null_basis(
     # A column that takes part in no dependency has only noise here, which unscaling could amplify.
     noise = _CUTOFF * jnp.finfo(condition.dtype).eps * condition
     involved = jnp.sum(abs2(dropped), axis=1) > jnp.minimum(noise, 1e-3) ** 2
-    vectors = times(dropped, jnp.where(involved, unscale, 0)[:, None])
-    # QR is accurate on rows of very different sizes if the large ones come first.
-    order = jnp.argsort(-largest(vectors, axis=1))
-    vectors, d = vectors[order], len(kept)
+    unscale, d = jnp.where(involved, unscale, 0)[:, None], len(kept)
+    # QR is accurate on rows of very different sizes if the large ones come first, and the columns
+    # are pivoted. A rotation to triangular form, before the rows are unscaled, stands in for that.
+    order = jnp.argsort(-largest(times(dropped, unscale), axis=1))
+
+    def of_last(count: int) -> Array:
+        triangle = _lapack.qr(adjoint(dropped[order, ::-1][:, :count]), mode="r")
+        vectors = times(adjoint(triangle), unscale[order])[:, ::-1]
+        return _orthonormalize_last(jnp.pad(vectors, ((0, 0), (d - count, 0))), count)
+
     if not deflate:
-        basis = _orthonormalize_last(vectors, d)
+        basis = of_last(d)
     else:
         basis = jax.lax.cond(
-            _drops_few(kept),
-            lambda: _orthonormalize_last(vectors, _FEW_NULL_VECTORS),
-            lambda: _orthonormalize_last(vectors, d),
+            _drops_few(kept), lambda: of_last(_FEW_NULL_VECTORS), lambda: of_last(d)
         )
     return jnp.where(involved[:, None] & ~kept[None, :], basis[jnp.argsort(order)], 0)

@@ -15,7 +15,7 @@ from jaxsketch._linalg import abs2, adjoint, dot, largest, norm, safe_sqrt, time
 from jaxsketch._operands import densify, scale_rows
 from jaxsketch.kernels.sharding import with_automatic_axes
 from jaxsketch.solvers.compression import lost_rank
-from jaxsketch.solvers.error_bounds import ErrorModel, SketchNoise
+from jaxsketch.solvers.error_bounds import ErrorModel, SketchNoise, null_drift
 from jaxsketch.solvers.problem import Problem
 from jaxsketch.solvers.solution import Solution, Status, first_status
 
@@ -109,6 +109,7 @@ class DenseFit:
     residual_norm: Array
     factor: Factorization
     errors: ErrorModel
+    adrift: Array | bool = False  # Whether `NullDrift.swamps` x.
 
 
 def fit_dense(
@@ -145,7 +146,9 @@ def fit_dense(
         # A fit looks better on its own sketch: generalised cross-validation corrects for that.
         residual_norm /= jnp.maximum(1 - jnp.mean(noise.leverages), 1 / len(X))
     x = times(times(x, unit), 1 / scale[:, None])
-    return DenseFit(x, residual_norm, factor, ErrorModel(whitener, scale, slack * unit, noise))
+    drift = null_drift(factor, x)
+    errors = ErrorModel(whitener, scale, slack * unit, noise, drift)
+    return DenseFit(x, residual_norm, factor, errors, drift.swamps(x))
 
 
 def to_solution(
@@ -157,7 +160,7 @@ def to_solution(
     status = first_status(
         (negative, Status.NEGATIVE_WEIGHT),
         (~finite, Status.NON_FINITE),
-        (fit.factor.is_ill_conditioned(), Status.ILL_CONDITIONED),
+        (fit.factor.is_ill_conditioned() | fit.adrift, Status.ILL_CONDITIONED),
         (lost, Status.RANK_LOST),
     )
     x = jnp.where(finite & ~negative, fit.x, jnp.nan)

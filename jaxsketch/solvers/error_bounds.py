@@ -1,11 +1,13 @@
 """Bounds on the error of a solution along any direction, from the small problem alone."""
 
 import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsketch._factorization import Factorization
 from jaxsketch._linalg import abs2, adjoint, binary_scale, dot, largest, safe_sqrt, times
 from jaxsketch._operands import working_dtype
 from jaxsketch._pytree import pytree, static
@@ -16,6 +18,8 @@ from jaxsketch.sketches.rules import t_quantile
 _MARGIN = 1.02
 # Many directions are taken in batches with this many entries of influence.
 _MAX_INFLUENCES = 2**22
+# With unit columns, null vectors err by this many epsilons times the condition number. Calibrated.
+_NULL_ERROR = 32
 
 
 @pytree
@@ -65,6 +69,40 @@ class SketchNoise:
         return quantile * safe_sqrt(variance) * self.unit[None, :]
 
 
+class NullDrift(NamedTuple):
+    """How far rounding may have moved a minimum-norm solution along the null space.
+
+    No residual shows that error, and it grows with the ratio of the dependent columns' sizes.
+
+    Attributes:
+        basis: `Factorization.null`.
+        distance: For each right-hand side, the movement along any one vector of the basis.
+    """
+
+    basis: Array
+    distance: Array
+
+    def swamps(self, x: Array) -> Array:
+        """Whether no digit of x is sure."""
+        return jnp.any(self.distance > largest(x))
+
+    def bound(self, directions: Array | None) -> Array:
+        """Its share of `ErrorModel.bound`."""
+        along = self.basis
+        if directions is not None:
+            along = dot(directions, along.astype(directions.dtype))
+        return jnp.outer(jnp.sum(jnp.abs(along), axis=1), self.distance)
+
+
+def null_drift(factor: Factorization, x: Array) -> NullDrift:
+    """The drift of a solution of shape (d, r). It is zero at full rank."""
+    sizes, shares = (factor.scale * factor.norms)[:, None], largest(factor.null, axis=1)[:, None]
+    dependent = (shares > 0) & (sizes > 0)
+    tilt = factor.condition * largest(shares * sizes, None) / jnp.where(dependent, sizes, 1)
+    moved = times(jax.lax.stop_gradient(x), jnp.where(dependent, 1 + tilt, 0))
+    return NullDrift(factor.null, _NULL_ERROR * jnp.finfo(sizes.dtype).eps * largest(moved))
+
+
 @pytree
 @dataclasses.dataclass(frozen=True)
 class ErrorModel:
@@ -76,12 +114,14 @@ class ErrorModel:
         slack: For each right-hand side, a bound on the deterministic part of the error (rounding,
             an iteration stopped early), measured as ‖A(x - x*)‖.
         noise: The random part of the error, or `None` if the full problem was solved.
+        drift: The part along the null space, or `None` if `slack` covers everything.
     """
 
     whitener: Array
     scale: Array
     slack: Array
     noise: SketchNoise | None
+    drift: NullDrift | None = None
 
     def bound(self, directions: Array | None = None) -> Array:
         """Bounds of shape (k, r) for the rows of `directions`; by default for each coefficient."""
@@ -90,10 +130,12 @@ class ErrorModel:
         else:
             is_complex = jnp.iscomplexobj(directions)
             dtype = working_dtype(self.whitener.dtype, jnp.complex64 if is_complex else jnp.float32)
-            scaled = times(directions.astype(dtype), 1 / self.scale)
+            directions = directions.astype(dtype)
+            scaled = times(directions, 1 / self.scale)
             size = binary_scale(largest(scaled, axis=1))
             whitened = dot(times(scaled, 1 / size[:, None]), self.whitener.astype(dtype))
         bound = safe_sqrt(jnp.sum(abs2(whitened), axis=1))[:, None] * self.slack[None, :]
         if self.noise is not None:
             bound += self.noise.bound(dot(self.whitener.astype(whitened.dtype), adjoint(whitened)))
-        return bound * size[:, None]
+        bound *= size[:, None]
+        return bound if self.drift is None else bound + self.drift.bound(directions)

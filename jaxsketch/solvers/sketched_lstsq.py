@@ -1,5 +1,6 @@
 """One-pass least squares with a bound on every coefficient."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -13,6 +14,7 @@ from jaxsketch.sketches.base import Sketch, as_sketch
 from jaxsketch.sketches.default import family_for
 from jaxsketch.sketches.family import Family, draw, rules_of
 from jaxsketch.solvers.dense import finish, fit_dense, solve_directly
+from jaxsketch.solvers.lstsq import lstsq
 from jaxsketch.solvers.problem import Problem, make_problem
 from jaxsketch.solvers.solution import Solution
 
@@ -73,9 +75,14 @@ def sketched_lstsq(
     problem = make_problem(A, b, weights, ridge, products=True)
     sketch = family_for(problem.A, sketch)
     m = choose_rows(sketch, problem.A, eps, m, delta, targets=_targets(problem))
-    if m >= problem.A.shape[0]:
+    n, d = problem.A.shape
+    if m < n:
+        return _solve_sketched(draw(sketch, key, m, problem.A, problem.row_scale), problem, delta)
+    if n >= d:
         return solve_directly(problem.formed())
-    return _solve_sketched(draw(sketch, key, m, problem.A, problem.row_scale), problem, delta)
+    # A direct solve would take a d × d SVD, and lose small rows beside large ones.
+    fit = lstsq(key, problem.A, problem.b, weights=problem.weights, ridge=ridge)
+    return dataclasses.replace(fit, m=n, iterations=None, backward_error=None)
 
 
 def sketch_and_solve(

@@ -12,7 +12,7 @@ from jaxsketch._operands import densify, scale_rows
 from jaxsketch.solvers.backward_error import evaluate, karlson_walden
 from jaxsketch.solvers.conjugate_gradients import NormalEquations, squared_norms
 from jaxsketch.solvers.dense import DenseFit, finish, fit_dense, to_solution
-from jaxsketch.solvers.error_bounds import ErrorModel
+from jaxsketch.solvers.error_bounds import ErrorModel, null_drift
 from jaxsketch.solvers.implicit import tall_tangent, with_tangent
 from jaxsketch.solvers.preconditioning import Attempt, Plan, precondition
 from jaxsketch.solvers.problem import Problem
@@ -85,9 +85,11 @@ def solve_preconditioned(
 
     value = times(result.point.x, 1 / factor.scale[:, None]), result.point.misfit**2
     x, squares = with_tangent(tall_tangent, value, factor, problem)
-    errors = ErrorModel(factor.whitener, factor.scale, result.slack(system) * unit, None)
+    x = times(x, unit)
+    drift = null_drift(factor, x)
+    errors = ErrorModel(factor.whitener, factor.scale, result.slack(system) * unit, None, drift)
     solution = to_solution(
-        DenseFit(times(x, unit), safe_sqrt(squares) * unit, factor, errors),
+        DenseFit(x, safe_sqrt(squares) * unit, factor, errors, drift.swamps(x)),
         vector=problem.vector,
         negative=problem.has_negative_weight(),
         lost=attempt.rejected,
