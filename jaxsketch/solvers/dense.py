@@ -109,7 +109,7 @@ class DenseFit:
     residual_norm: Array
     factor: Factorization
     errors: ErrorModel
-    adrift: Array | bool = False  # Whether `NullDrift.swamps` x.
+    adrift: Array | bool = False  # `NullDrift.total`, if there is one.
 
 
 def fit_dense(
@@ -148,7 +148,7 @@ def fit_dense(
     x = times(times(x, unit), 1 / scale[:, None])
     drift = null_drift(factor, x)
     errors = ErrorModel(whitener, scale, slack * unit, noise, drift)
-    return DenseFit(x, residual_norm, factor, errors, drift.swamps(x))
+    return DenseFit(x, residual_norm, factor, errors, drift.total)
 
 
 def to_solution(

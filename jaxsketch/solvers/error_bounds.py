@@ -77,14 +77,12 @@ class NullDrift(NamedTuple):
     Attributes:
         basis: `Factorization.null`.
         distance: For each right-hand side, the movement along any one vector of the basis.
+        total: Whether the basis itself may have no correct digit, so that no bound holds.
     """
 
     basis: Array
     distance: Array
-
-    def swamps(self, x: Array) -> Array:
-        """Whether no digit of x is sure."""
-        return jnp.any(self.distance > largest(x))
+    total: Array
 
     def bound(self, directions: Array | None) -> Array:
         """Its share of `ErrorModel.bound`."""
@@ -99,8 +97,9 @@ def null_drift(factor: Factorization, x: Array) -> NullDrift:
     sizes, shares = (factor.scale * factor.norms)[:, None], largest(factor.null, axis=1)[:, None]
     dependent = (shares > 0) & (sizes > 0)
     tilt = factor.condition * largest(shares * sizes, None) / jnp.where(dependent, sizes, 1)
-    moved = times(jax.lax.stop_gradient(x), jnp.where(dependent, 1 + tilt, 0))
-    return NullDrift(factor.null, _NULL_ERROR * jnp.finfo(sizes.dtype).eps * largest(moved))
+    error = jnp.where(dependent, _NULL_ERROR * jnp.finfo(sizes.dtype).eps * (1 + tilt), 0)
+    distance = largest(times(jax.lax.stop_gradient(x), jnp.minimum(error, 1)))
+    return NullDrift(factor.null, distance, jnp.any(error > 1))
 
 
 @pytree

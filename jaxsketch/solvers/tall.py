@@ -89,7 +89,7 @@ def solve_preconditioned(
     drift = null_drift(factor, x)
     errors = ErrorModel(factor.whitener, factor.scale, result.slack(system) * unit, None, drift)
     solution = to_solution(
-        DenseFit(x, safe_sqrt(squares) * unit, factor, errors, drift.swamps(x)),
+        DenseFit(x, safe_sqrt(squares) * unit, factor, errors, drift.total),
         vector=problem.vector,
         negative=problem.has_negative_weight(),
         lost=attempt.rejected,
