@@ -1,6 +1,7 @@
-"""What a release promises: the public names with their signatures, and what each key draws.
+"""What a release promises: the public signatures, what each key draws, and what users pickled.
 
-A change to `data/interface.txt` may only add. `data/draws.json` may only gain families.
+A change to `data/interface.txt` may only add. `data/draws.json` may only gain families, and
+`data/pickled_v1.pkl` never changes: a class that moves or changes its fields needs a migration.
 """
 
 import dataclasses
@@ -8,6 +9,7 @@ import enum
 import importlib
 import inspect
 import json
+import pickle
 
 import jax
 import numpy as np
@@ -21,7 +23,12 @@ import jaxsketch as js
 MODULES = ["", ".montecarlo", ".montecarlo.instances", ".streaming", ".lineax"]
 DRAWS = FAMILIES | {
     "srht without replacement": lambda key, m, A: js.srht(key, m, A, replace=False),
+    "tensor_srht": lambda key, m, A: js.tensor_srht(key, m, (3, 700)),
+    "tensor_srct": lambda key, m, A: js.tensor_srct(key, m, (3, 700)),
 }
+t = np.arange(2100.0)
+# Every entry of a sketch takes part in its product with x.
+A, x = np.stack([np.cos(t), 1 / (1 + t)], axis=1), np.sin(t * t)
 
 
 def signature(function):
@@ -60,11 +67,21 @@ def interface():
             yield from describe(f"js{suffix}.{name}", getattr(module, name))
 
 
+def draw(name, key):
+    return DRAWS[name](key, 10, A)
+
+
 def fingerprint(name):
-    """S x for a fixed x, in which every entry of S takes part."""
-    t = np.arange(2100.0)
-    A = np.stack([np.cos(t), 1 / (1 + t)], axis=1)
-    return quick_jit(lambda key: DRAWS[name](key, 10, A) @ np.sin(t * t))(KEY)
+    return quick_jit(lambda key: draw(name, key) @ x)(KEY)
+
+
+def released(name):
+    return json.loads((ROOT / "tests/data/draws.json").read_text())[name]
+
+
+def pickled():
+    """Each of DRAWS, a chain and a stream of the first 1,000 rows, with NumPy arrays as leaves."""
+    return pickle.loads((ROOT / "tests/data/pickled_v1.pkl").read_bytes())
 
 
 def test_public_names_and_signatures():
@@ -80,8 +97,23 @@ def test_nothing_else_is_exported():
 
 @pytest.mark.parametrize("name", DRAWS)
 def test_what_a_key_draws(name):
-    released = json.loads((ROOT / "tests/data/draws.json").read_text())[name]
-    np.testing.assert_allclose(fingerprint(name), released, rtol=0, atol=1e-8)
+    np.testing.assert_allclose(fingerprint(name), released(name), rtol=0, atol=1e-8)
+
+
+def test_pickled_sketches_are_the_same_matrices():
+    sketches = pickled()["sketches"]
+    products = quick_jit(lambda sketches: {name: S @ x for name, S in sketches.items()})(sketches)
+    expected = {name: released(name) for name in sketches if name != "chain"}
+    expected["chain"] = (np.asarray(js.gaussian(KEY, 10, 3).todense()).T @ released("srht")).ravel()
+    assert len(products) == 19
+    for name, product in products.items():
+        np.testing.assert_allclose(product, expected[name], rtol=0, atol=1e-8, err_msg=name)
+
+
+def test_a_pickled_stream_carries_on():
+    state = js.streaming.update(pickled()["stream"], A[1000:], x[1000:])
+    np.testing.assert_allclose(state.Sb, released("mixed_srht"), rtol=0, atol=1e-8)
+    assert state.rows == len(x)
 
 
 def test_draws_ignore_the_settings_of_jax_random():

@@ -5,8 +5,6 @@ and what a key draws depends on no JAX setting: not 64-bit mode, sharding, or ho
 turns bits into samples.
 """
 
-import zlib
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -79,20 +77,6 @@ def fused_words(seed: Array, counter: Array) -> Array:
             b = (b << bits | b >> (32 - bits)) ^ a
         a, b = a + keys[group % 3], b + keys[(group + 1) % 3] + group
     return jnp.stack([a, b], axis=-1)
-
-
-def seeds(key: Array, *purposes: str) -> Array:
-    """Independent seeds from a typed key, one for each named purpose, of shape (purposes, 2).
-
-    The names are part of what a key draws. Both words of a purpose's counter are non-zero, so the
-    seeds are also independent of what `jax.random` derives from the same key.
-    """
-    data = jax.random.key_data(key).reshape(-1, 2)
-    seed = data[0]
-    for more in data[1:]:
-        seed = random_words(seed, more)
-    tags = [[0x6A78736B, zlib.crc32(purpose.encode())] for purpose in purposes]
-    return random_words(seed, jnp.asarray(np.array(tags, np.uint32)))
 
 
 def multiply_high(a: Array, b: Array) -> Array:
