@@ -1,0 +1,125 @@
+"""Every hard problem against every function, in each form that a matrix can take.
+
+All problems have one shape, so a function is compiled once for each form. The precision is single,
+where scaling does the most harm, and where NumPy's double precision can be the referee.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hard_functions import FUNCTIONS, assert_within, judge_minimiser, judge_solution
+from hard_problems import Case, M, cases, spoiled
+from jax.experimental.sparse import BCOO
+from quick import quick_jit
+from support import KEY, normal
+
+import jaxsketch as js
+
+
+@pytest.fixture(autouse=True)
+def _x64():
+    with jax.enable_x64(False):
+        yield
+
+
+def untidy(A):
+    """A as a sparse matrix with each entry in two halves, shuffled among some padding."""
+    n, d = A.shape
+    places = np.indices(A.shape).reshape(2, -1).T
+    places = np.concatenate([places, places, [[n, d], [n, 0], [0, d]]]).astype(np.int32)
+    values = np.concatenate([A.ravel() / 2, A.ravel() / 2, np.ones(3, A.dtype)])
+    order = np.random.default_rng(0).permutation(len(values))
+    return BCOO((jnp.asarray(values[order]), jnp.asarray(places[order])), shape=A.shape)
+
+
+FORMS = {
+    "real": (np.float32, np.asarray),
+    "complex": (np.complex64, np.asarray),
+    "sparse": (np.float32, untidy),
+    # It has the range of float32, so the same problems fit. Its results must be float32's.
+    "bfloat16": (jnp.bfloat16, np.asarray),
+}
+RUNS = [
+    pytest.param(name, form, marks=[] if form == "real" else [pytest.mark.slow])
+    for form in FORMS
+    for name, function in FUNCTIONS.items()
+    if form not in function.refuses
+]
+
+
+def judge_all(call, judge, problems):
+    """Reports all the problems that fail, and not only the first."""
+    failures = []
+    for name, case in problems.items():
+        try:
+            judge(jax.device_get(call(*case.given)), case)
+        except AssertionError as error:
+            error.add_note(f"The problem is {name!r}.")
+            failures.append(error)
+    if failures:
+        raise ExceptionGroup("wrong results", failures)
+
+
+@pytest.mark.parametrize(("name", "form"), RUNS)
+def test_hard_values(name, form):
+    function, (dtype, convert) = FUNCTIONS[name], FORMS[form]
+    compiled = quick_jit(function.call)
+    judge_all(lambda A, b: compiled(convert(A), b), function.judge, cases(dtype))
+    for (where, what), (A, b) in spoiled(dtype).items():
+        if where in function.reads:
+            assert function.objects(compiled(convert(A), b)), f"{what} in {where} went unnoticed"
+
+
+@pytest.mark.parametrize("solver", [js.sketched_lstsq, js.lstsq])
+def test_many_dependent_columns_of_unequal_sizes(solver):
+    rng, columns, problems = np.random.default_rng(0), normal((600, 24)), {}
+    for rank in (1, 4, 20):
+        for spread in (3, 6, 10):
+            A = columns[:, np.arange(24) % rank] * 2.0 ** rng.integers(-spread, spread + 1, 24)
+            problems[rank, spread] = Case((np.float32(A), np.float32(A @ normal(24))), rank)
+
+    def judge(results, case):
+        fit, bound = results
+        # Sizes a million apart may be past what float32 resolves, but then the status says so.
+        if case.null_condition > 1e5 and fit.status == js.Status.ILL_CONDITIONED:
+            return
+        judge_solution(fit, case)
+        assert_within(np.sum(np.float64(fit.x)), case.x.sum(), bound)
+
+    def call(A, b):
+        fit = solver(KEY, A, b, m=M)
+        return fit, fit.prediction_bound(np.ones(24))
+
+    compiled = quick_jit(call)
+    judge_all(compiled, judge, problems)
+    # Beside a dependency among large columns, one among small ones cannot be resolved.
+    A = columns[:, np.arange(24) % 20] * np.where(np.arange(24) % 2, 2.0**20, 2.0**-20)
+    fit, _ = compiled(np.float32(A), np.float32(columns[:, 0]))
+    assert fit.status == js.Status.ILL_CONDITIONED
+
+
+def test_a_wide_matrix_is_solved_exactly():
+    A, b = normal((3, 7), np.float32), normal(3, np.float32, seed=1)
+    solve = quick_jit(lambda A, b: js.sketched_lstsq(KEY, A, b))
+    for rows in np.float32([[1, 1, 1], [1, 1e6, 1], [1e20] * 3, [1e-20] * 3]):
+        fit = solve(rows[:, None] * A, rows * b)
+        assert fit.ok and fit.exact and fit.m == fit.rank == 3
+        assert_within(fit.x, np.linalg.pinv(np.float64(A)) @ b, np.minimum(fit.error_bound, 1e-5))
+
+
+@pytest.mark.slow
+def test_sums_over_many_similar_rows_do_not_stall():
+    n = 2**19
+    A = np.float32(1.1 + 0.5 * np.eye(3, 2)[np.arange(n) % 3])
+    case = Case((A, np.float32(A @ [1, 2] + 0.01 * normal(n))), 2)
+    for function, exact in (
+        (js.sketched_covariance, case.A.T @ case.A),
+        (js.sketched_inverse_covariance, case.pinv @ case.pinv.T),
+    ):
+        result = function(KEY, A, m=n)
+        assert_within(result.value, exact, np.minimum(result.error_bound, 1e-5 * np.abs(exact)))
+    scores = np.sum(case.basis**2, axis=1)
+    assert_within(js.leverage_scores(A), scores, 2e-5 * scores)
+    fit = js.sketched_lasso(KEY, *case.given, m=n, penalty=0.0)
+    judge_minimiser(fit, case)
