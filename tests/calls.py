@@ -63,7 +63,7 @@ SOLVERS = {
 }
 OTHERS = {
     "sketched_classifier": lambda key, A, b, m: js.sketched_classifier(
-        key, A, jnp.arange(N) % 2, 2, m=m
+        key, A, jnp.arange(len(b)) % 2, 2, m=m
     ),
     "sketched_covariance": lambda key, A, b, m: js.sketched_covariance(key, A, m=m),
     "sketched_inverse_covariance": lambda key, A, b, m: js.sketched_inverse_covariance(key, A, m=m),

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from calls import CALLS, WITHOUT_M, D, M, N
+from calls import CALLS, FAMILIES, WITHOUT_M, D, M, N
 from support import KEY, ROOT
 
 import jaxsketch as js
@@ -53,6 +53,18 @@ def test_containers_give_the_same_types(name):
     expected = types(A.astype(float), b.astype(float), M)
     assert types(A.tolist(), b.tolist(), np.int32(M)) == expected
     assert types(pd.DataFrame(A), pd.Series(b), M) == expected
+
+
+@pytest.mark.parametrize("name", sorted(CALLS.keys() - FAMILIES.keys() - {"streaming"}))
+def test_a_matrix_without_rows_gives_an_empty_result_or_names_the_cause(name):
+    def call():
+        return jax.eval_shape(lambda: CALLS[name](KEY, A[:0], b[:0], M))
+
+    if name == "approximate_leverage_scores":
+        assert call().shape == (0,)
+        return
+    with pytest.raises(ValueError, match=r"at least one row|n > 0"):
+        call()
 
 
 @pytest.mark.parametrize("name", CALLS)

@@ -19,7 +19,8 @@ OUTPUTS = {
     "inverse covariance": lambda A, b: js.sketched_inverse_covariance(KEY, A, m=N).value @ b[:D],
     "pseudoinverse": lambda A, b: js.sketched_pinv(KEY, A, m=N).value @ b,
     "leverage_scores": lambda A, b: js.leverage_scores(A) * b,
-    "linf_deviations": lambda A, b: js.montecarlo.linf_deviations(KEY, A, b, M, 2),
+    # The other deviations divide by ‖A†‖, which itself has a kink here.
+    "excess_losses": lambda A, b: js.montecarlo.excess_losses(KEY, A, b, M, 2),
 }
 
 
