@@ -13,6 +13,7 @@ from jaxsketch import _lapack
 from jaxsketch._factorization import Factorization, column_scale, factorize, gram_pays
 from jaxsketch._linalg import abs2, adjoint, dot, largest, norm, safe_sqrt, times
 from jaxsketch._operands import densify, scale_rows
+from jaxsketch.kernels.normal import normal_residual
 from jaxsketch.kernels.sharding import with_automatic_axes
 from jaxsketch.solvers.compression import lost_rank
 from jaxsketch.solvers.error_bounds import ErrorModel, SketchNoise, null_drift
@@ -71,8 +72,7 @@ def _refined_solution(
     factor, x = factorize(X, Y, scale, ridge)
     P = factor.whitener
     for _ in range(2):
-        residuals = Y - dot(X, x)
-        descent = adjoint(dot(adjoint(residuals), X))
+        descent, squares = normal_residual(X, x, Y, None)
         if ridge is not None:
             descent = descent - times(x, ((jnp.sqrt(ridge) / scale) ** 2)[:, None])
         step = dot(adjoint(P), descent)
@@ -84,7 +84,7 @@ def _refined_solution(
     # First-order perturbation theory for least squares, with errors relative to each column.
     norms = factor.norms[:, None]
     sensitivity = length(Y) + length(times(x, norms))
-    sensitivity += length(times(P, norms), None) * length(residuals)
+    sensitivity += length(times(P, norms), None) * jnp.sqrt(squares)
     return factor, x, _ROUNDING * jnp.finfo(X.dtype).eps * sensitivity + length(step)
 
 

@@ -54,9 +54,12 @@ class SketchNoise:
         def variances(solved: Array) -> Array:
             # The t form pools the residuals, and is exact for a Gaussian sketch. The sandwich form
             # weighs each by its own row's influence, which catches dependence between the two.
-            influence = abs2(dot(self.X.astype(solved.dtype), solved))
-            # As a sum, the common case needs no temporary for the squares.
-            sandwich = jnp.sum(influence * own, 0)[:, None] if r == 1 else dot(influence.T, own)
+            moves = dot(self.X.astype(solved.dtype), solved)
+            influence = abs2(moves)
+            if r == 1:  # As a sum of its own, the common case needs no temporary for the squares.
+                sandwich = jnp.sum((times(moves, own) * moves.conj()).real, axis=0)[:, None]
+            else:
+                sandwich = dot(influence.T, own)
             return jnp.maximum(jnp.outer(jnp.sum(influence, axis=0), pooled), sandwich)
 
         batch = max(_MAX_INFLUENCES // m, d)
