@@ -35,8 +35,7 @@ class Stream:
     """The sketch of the rows seen so far: a pytree of about 2m(d + r) numbers, whatever n is.
 
     `init` and `load` make one. Use its properties, and no field that starts with an underscore.
-    Keep it with `save`, which later releases can read. A pickle or its leaves are good only for
-    this release, as between the workers of one job.
+    Keep it with `save`, or pickle it: later releases read both, but not its bare leaves.
     """
 
     _key: Array
