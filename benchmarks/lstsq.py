@@ -1,6 +1,6 @@
 """`js.lstsq` against LAPACK, `jnp.linalg.lstsq` and the normal equations, in float64.
 
-It takes about four minutes and 10 GB. With `--grid` it prints only the grid, and saves nothing.
+It takes about five minutes and 10 GB. With `--grid` it prints only the grid, and saves nothing.
 """
 
 import functools
@@ -98,7 +98,7 @@ def numpy_style(A: jax.Array, b: np.ndarray) -> Callable[[], jax.Array]:
 def compare(A: jax.Array, host: np.ndarray, condition: str, methods: dict[str, Any]) -> str:
     """One table for one matrix."""
     b, (n, d) = make_target(host), host.shape
-    reference, x, R = dgels(host, b)
+    reference, x, R = min((dgels(host, b) for _ in range(3)), key=lambda run: run[0])
     baseline, by_jax = timed(numpy_style(A, b))
 
     def row(name: str, seconds: float, x: Any, **more: Any) -> dict[str, Any]:
@@ -120,7 +120,8 @@ def compare(A: jax.Array, host: np.ndarray, condition: str, methods: dict[str, A
         more = {"Memory": f"{memory / A.nbytes:.0%}", "Compile": f"{compile_seconds:.1f} s"}
         rows.append(row(name, harness.seconds(call, 3), fit.x, Iterations=fit.iterations, **more))
     rows += [row("LAPACK `dgels`", reference, x), row("`jnp.linalg.lstsq`", baseline, by_jax)]
-    rows.append(row("Normal equations", *timed(lambda: normal_equations(host, b))))
+    by_gram = functools.partial(normal_equations, host, b)
+    rows.append(row("Normal equations", harness.seconds(by_gram, 3), by_gram()))
     print(f"Measured {n:,} × {d}", *rows, sep="\n", file=sys.stderr)
     title = f"**{n:,} × {d}, condition number {condition}.** Targets: {TARGETS[n, d]} × `dgels`"
     return f"{title}, 10 × `jnp`, memory under 25%.\n\n{harness.table(rows)}"
@@ -173,7 +174,7 @@ METHOD = (
     "All in float64, on row-major A, with as much noise as signal in b. A ratio above 1 means that "
     "the row's solver is the faster. `dgels` gets its own column-major copy and optimal workspace, "
     "untimed. The normal equations are `dsyrk` and Cholesky, unrefined. In the first three tables "
-    "`js.lstsq` shows the best of three runs and the others one. Backward error is Karlson and "
+    "`jnp` shows one run and the others the best of three. Backward error is Karlson and "
     "Waldén's estimate from the exact R factor. Memory is the peak beyond A, as a share of A."
 )
 
