@@ -64,10 +64,10 @@ def judge_solution(fit, case):
 def judge_minimiser(fit, case):
     """With a constraint or a penalty, any minimiser will do, and it comes from an iteration."""
     allowed = 2 * _allowed(case, fit.exact)
-    # Gradient steps square the condition number. Where that passes 1/eps, as with heavy rows, the
-    # objective is only certified to an epsilon of ‖b‖², and the error bound tells the rest.
-    if case.condition**2 * case.eps > 1:
-        allowed += case.eps**0.5 * np.linalg.norm(case.b)
+    # Gradient steps square the condition number. Where that passes 1/eps, as with heavy rows, they
+    # may fail, but then the status must say so.
+    if case.condition**2 * case.eps > 1 and fit.status == js.Status.ILL_CONDITIONED:
+        return
     _judge_fit(fit, case, allowed)
     assert np.linalg.norm(case.A @ (widened(fit.x) - case.x)) <= allowed
 

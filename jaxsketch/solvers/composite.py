@@ -128,7 +128,7 @@ def _solve(
         (~finite, Status.NON_FINITE),
         (~jnp.all(last.done), Status.NOT_CONVERGED),
         (lost, Status.RANK_LOST),
-        (~_is_certified(last, distance, term, frame), Status.ILL_CONDITIONED),
+        (~_is_certified(last, distance, whitener, term, frame), Status.ILL_CONDITIONED),
     )
 
     distance += last.found.floor * jnp.linalg.norm(whitener)
@@ -142,9 +142,13 @@ def _solve(
     return Solution(x, bound, residual_norm, rank, status, errors, m, S is None, exact, iterations)
 
 
-def _is_certified(last: _Round, distance: Array, term: Term, frame: Frame) -> Array:
+def _is_certified(last: _Round, distance: Array, whitener: Array, term: Term, frame: Frame) -> Array:
     """Whether the objective is near its minimum. In a flat valley a small slope does not say so."""
-    loss = last.residual_norm**2 + jnp.finfo(distance.dtype).eps / _CERTIFIED_SHARE
+    # A minimum of zero has no share, so a loss at rounding level counts too. But it must pin the
+    # coefficients down: beside a few huge rows, all the others are at that level.
+    pinned = ((1 + length(last.found.u)) / jnp.linalg.norm(whitener)) ** 2
+    floor = jnp.minimum(jnp.finfo(distance.dtype).eps / _CERTIFIED_SHARE, pinned)
+    loss = last.residual_norm**2 + floor
     by_term = term.certifies(last.slope, _CERTIFIED_SHARE, loss, frame)
     return jnp.all(by_term | (distance**2 <= _CERTIFIED_SHARE * loss))
 
