@@ -138,13 +138,20 @@ PEERS = {
 }
 
 
-def comparison(name: str, operand: str, cost: Cost, peer: float, target: float) -> dict[str, str]:
+def comparison(
+    name: str, operand: str, A: Any, peers: list[Callable[[], Any]], target: float
+) -> dict[str, str]:
+    ours = harness.compiled(product(FAMILIES[name][0], 16 * A.shape[1]), KEY, A)[0]
+    calls = {"ours": ours} | {f"peer {index}": call for index, call in enumerate(peers)}
+    # SciPy's transforms take seconds, and the margin over them is wide.
+    seconds, *others = harness.race(calls, rounds=1 if name in ("srft", "srct") else 3).values()
+    peer = min(others)
     return {
         "Family": f"`{name}`",
         "A": operand,
-        "ms": f"{1e3 * cost.seconds:.1f}",
+        "ms": f"{1e3 * seconds:.1f}",
         "SciPy, ms": f"{1e3 * peer:.1f}",
-        "Speed-up": f"{peer / cost.seconds:.1f}",
+        "Speed-up": f"{peer / seconds:.1f}",
         "Target": f"{target:g}",
     }
 
@@ -170,8 +177,7 @@ def dense_operands(overview: dict[str, dict[str, str]]) -> list[dict[str, str]]:
                 calls = make(m, host)
                 if name != "count_sketch" and dtype == np.float32:  # SciPy draws its own.
                     np.testing.assert_allclose(calls[0](), family(KEY, m, A) @ A, atol=1e-3)
-                peer = min(harness.seconds(call, 2) for call in calls)
-                comparisons.append(comparison(name, label, cost, peer, target))
+                comparisons.append(comparison(name, label, A, calls, target))
     return comparisons
 
 
@@ -180,10 +186,11 @@ def sparse_operands() -> list[dict[str, str]]:
     for n, d, _ in SHAPES[1:]:
         for density in (0.01, 0.1):
             A = scipy.sparse.random_array((n, d), density=density, format="csr", rng=rng)
-            cost = measure(js.count_sketch, 16 * d, BCOO.from_scipy_sparse(A))
-            peer = min(harness.seconds(*scipy_count_sketch(16 * d, X), 3) for X in (A, A.tocsc()))
+            peers = [*scipy_count_sketch(16 * d, A), *scipy_count_sketch(16 * d, A.tocsc())]
             label = f"{n:,} × {d}, {density:.0%} non-zero"
-            comparisons.append(comparison("count_sketch", label, cost, peer, 1))
+            comparisons.append(
+                comparison("count_sketch", label, BCOO.from_scipy_sparse(A), peers, 1)
+            )
     return comparisons
 
 
@@ -231,7 +238,7 @@ def main() -> None:
         "The peers are `scipy.linalg.clarkson_woodruff_transform`, a ready `scipy.sparse` matrix "
         "with the same entries, and the same transforms by `scipy.fft` on two workers. SciPy gets "
         "the faster of CSR and CSC. For a sparse A it returns a sparse result, and jaxsketch a "
-        "dense one from a `BCOO`.",
+        "dense one from a `BCOO`. The two take turns, in runs apart from those above.",
         harness.table(comparisons),
     )
 
