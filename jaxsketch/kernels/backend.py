@@ -15,7 +15,7 @@ import jax
 # In the order of `Isa` in native/simd.h.
 INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
 # Equal to jaxsketch_abi_version in native/library.cc.
-ABI_VERSION = 1
+ABI_VERSION = 2
 _LIBRARY_NAME = "libjaxsketch_kernels.so"
 
 _choice = jax.make_user_context(default_value=None)

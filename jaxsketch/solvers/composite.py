@@ -142,7 +142,9 @@ def _solve(
     return Solution(x, bound, residual_norm, rank, status, errors, m, S is None, exact, iterations)
 
 
-def _is_certified(last: _Round, distance: Array, whitener: Array, term: Term, frame: Frame) -> Array:
+def _is_certified(
+    last: _Round, distance: Array, whitener: Array, term: Term, frame: Frame
+) -> Array:
     """Whether the objective is near its minimum. In a flat valley a small slope does not say so."""
     # A minimum of zero has no share, so a loss at rounding level counts too. But it must pin the
     # coefficients down: beside a few huge rows, all the others are at that level.

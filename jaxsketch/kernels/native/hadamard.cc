@@ -3,7 +3,7 @@
 // H_n = H_{n/B} (x) H_B, so each block of B rows is transformed in cache, and its m wanted rows are
 // added to an accumulator with the sign that H_{n/B} gives them. The operand is read once.
 #include "hadamard_block.h"
-#include "runtime.h"
+#include "row_sums.h"
 
 namespace jaxsketch {
 namespace {
@@ -73,8 +73,6 @@ struct Plan {
   }
 };
 
-struct NoWorkspace {};
-
 // y = S[:, start:start + n] diag(scale) x, or for the transpose x = S[:, start:start + n]^T y.
 template <bool Transposed>
 ffi::Error hadamard(ffi::ThreadPool pool, int64_t isa, int64_t batch_rank, int64_t shuffle,
@@ -87,11 +85,7 @@ ffi::Error hadamard(ffi::ThreadPool pool, int64_t isa, int64_t batch_rank, int64
     const int64_t n = batch.dim(tall, 0), m = batch.dim(rows, 0), width = batch.dim(tall, 1) * parts;
     const Plan<T> plan(pool, batch.size(), n, m, width, !Transposed);
     prefer_huge_pages(result->untyped_data(), result->size_bytes());
-
-    // Chunk 0 sums straight into the result.
-    Scratch scratch;
-    const int64_t size = m * width, extra = Transposed ? 0 : plan.chunks - 1;
-    T* const partial = scratch.get<T>(batch.size() * extra * size);
+    const ChunkSums<T> sums(batch, *result, m * width, Transposed ? 1 : plan.chunks);
 
     auto run = [&](int64_t task, Workspace& space) {
       const int64_t member = plan.member(task), chunk = plan.chunk(task);
@@ -104,9 +98,7 @@ ffi::Error hadamard(ffi::ThreadPool pool, int64_t isa, int64_t batch_rank, int64
                                   m,
                                   shuffle != 0};
       const uint64_t first = plan.boundary(problem, chunk), last = plan.boundary(problem, chunk + 1);
-      T* const flat = Transposed   ? batch.at<T>(operand, member)
-                      : chunk == 0 ? batch.at<T>(*result, member)
-                                   : partial + (member * extra + chunk - 1) * size;
+      T* const flat = Transposed ? batch.at<T>(operand, member) : sums.at(member, chunk);
       with_isa<T>(Isa(isa), [&](auto simd) JS_LAMBDA {
         using S = decltype(simd);
         Panel panel(width, S::kLanes, task % plan.panels * plan.columns, plan.columns);
@@ -120,21 +112,7 @@ ffi::Error hadamard(ffi::ThreadPool pool, int64_t isa, int64_t batch_rank, int64
       });
     };
     parallel_for<Workspace>(pool, plan.threads, plan.tasks, run);
-    if (extra == 0) return;
-
-    constexpr int64_t kPiece = 4096;
-    const int64_t pieces = ceil_div(size, kPiece);
-    auto add = [&](int64_t task, NoWorkspace&) {
-      const int64_t member = task / pieces, begin = task % pieces * kPiece;
-      const int64_t end = std::min(begin + kPiece, size);
-      T* __restrict to = batch.at<T>(*result, member);
-      for (int64_t chunk = 0; chunk < extra; ++chunk) {
-        const T* __restrict from = partial + (member * extra + chunk) * size;
-        for (int64_t i = begin; i < end; ++i) to[i] += from[i];
-      }
-    };
-    parallel_for<NoWorkspace>(pool, thread_count(pool, result->size_bytes() * extra),
-                              batch.size() * pieces, add);
+    sums.combine(pool);
   });
 }
 

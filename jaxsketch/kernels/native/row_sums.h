@@ -25,6 +25,48 @@ struct Chunks {
   int64_t n, rows, count;
 };
 
+// The sums of all chunks of rows, for each member of a batch. Chunk 0 sums straight into the result.
+template <typename T>
+class ChunkSums {
+ public:
+  ChunkSums(const Batch& batch, const ffi::AnyBuffer& result, int64_t size, int64_t chunks)
+      : batch_(batch),
+        result_(result),
+        size_(size),
+        extra_(chunks - 1),
+        partial_(scratch_.get<T>(batch.size() * extra_ * size)) {}
+
+  T* at(int64_t member, int64_t chunk) const {
+    return chunk == 0 ? batch_.at<T>(result_, member)
+                      : partial_ + (member * extra_ + chunk - 1) * size_;
+  }
+
+  // Adds the other chunks to the result, in order.
+  void combine(ffi::ThreadPool& pool) const {
+    if (extra_ == 0) return;
+    constexpr int64_t kPiece = 4096;
+    const int64_t pieces = ceil_div(size_, kPiece);
+    auto add = [&](int64_t task, Scratch&) {
+      const int64_t member = task / pieces, begin = task % pieces * kPiece;
+      const int64_t end = std::min(begin + kPiece, size_);
+      T* __restrict to = at(member, 0);
+      for (int64_t chunk = 1; chunk <= extra_; ++chunk) {
+        const T* __restrict from = at(member, chunk);
+        for (int64_t i = begin; i < end; ++i) to[i] += from[i];
+      }
+    };
+    parallel_for<Scratch>(pool, thread_count(pool, result_.size_bytes() * extra_),
+                          batch_.size() * pieces, add);
+  }
+
+ private:
+  const Batch& batch_;
+  const ffi::AnyBuffer& result_;
+  const int64_t size_, extra_;
+  Scratch scratch_;
+  T* const partial_;
+};
+
 // Like with_isa, but with vectors no wider than `columns` scalars need.
 template <typename T, typename F>
 void with_fitting_isa(Isa isa, int64_t columns, const F& body) {

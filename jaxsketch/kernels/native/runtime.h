@@ -45,7 +45,8 @@ class Scratch {
     if (bytes > capacity_) {
       const size_t alignment = bytes >= kHugePage / 2 ? kHugePage : kCacheLine;
 #ifndef __SANITIZE_ADDRESS__
-      bytes = (bytes + alignment - 1) / alignment * alignment;
+      // A short tail is left on small pages, which costs less than clearing a huge one.
+      if (bytes % alignment >= alignment / 4) bytes = ceil_div(bytes, alignment) * alignment;
 #endif
       void* data = nullptr;
       if (posix_memalign(&data, alignment, bytes) != 0) throw std::bad_alloc();

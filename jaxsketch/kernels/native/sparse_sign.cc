@@ -6,7 +6,7 @@
 // outputs. The choice and the order of all sums depend on shapes alone, never on the threads.
 #include <cmath>
 
-#include "runtime.h"
+#include "row_sums.h"
 #include "sparse_sign_layout.h"
 
 namespace jaxsketch {
@@ -254,19 +254,14 @@ ffi::Error sparse_sign(ffi::ThreadPool pool, int64_t isa, int64_t batch_rank, in
     // The transpose needs no accumulators, so m does not limit its segments.
     const Plan<T> plan(pool, batch.size(), n, Transposed ? 1 : m, width, nonzeros);
     prefer_huge_pages(result->untyped_data(), result->size_bytes());
-
-    // Segment 0 sums straight into the result.
-    Scratch scratch;
-    const int64_t size = m * width, extra = Transposed ? 0 : plan.segments - 1;
-    T* const partial = scratch.get<T>(batch.size() * extra * size);
+    const ChunkSums<T> totals(batch, *result, m * width, Transposed ? 1 : plan.segments);
 
     auto run = [&](int64_t index, Workspace& space) {
       const int64_t group = index % plan.groups, segment = index / plan.groups % plan.segments;
       const int64_t member = index / plan.groups / plan.segments;
       const int64_t first = n * segment / plan.segments, column = plan.column(group, width);
       const T* factors = batch.at<T>(scale, member);
-      T* const sums = Transposed || segment == 0 ? batch.at<T>(flat, member)
-                                                 : partial + (member * extra + segment - 1) * size;
+      T* const sums = Transposed ? batch.at<T>(flat, member) : totals.at(member, segment);
       const Task<T> task = {batch.at<T>(tall, member) + first * width + column,
                             sums + column,
                             factors ? factors + first : nullptr,
@@ -285,21 +280,7 @@ ffi::Error sparse_sign(ffi::ThreadPool pool, int64_t isa, int64_t batch_rank, in
       }
     };
     parallel_for<Workspace>(pool, plan.threads, plan.tasks, run);
-    if (extra == 0) return;
-
-    constexpr int64_t kPiece = 4096;
-    const int64_t pieces = ceil_div(size, kPiece);
-    auto add = [&](int64_t index, Scratch&) {
-      const int64_t member = index / pieces, begin = index % pieces * kPiece;
-      const int64_t end = std::min(begin + kPiece, size);
-      T* __restrict to = batch.at<T>(*result, member);
-      for (int64_t segment = 0; segment < extra; ++segment) {
-        const T* __restrict from = partial + (member * extra + segment) * size;
-        for (int64_t i = begin; i < end; ++i) to[i] += from[i];
-      }
-    };
-    parallel_for<Scratch>(pool, thread_count(pool, result->size_bytes() * extra),
-                          batch.size() * pieces, add);
+    totals.combine(pool);
   });
 }
 
