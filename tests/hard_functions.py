@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import lineax
 import numpy as np
 import optax
+import scipy.linalg
 from calls import FAMILIES
 from hard_problems import M, widened
 from support import KEY, normal
@@ -72,10 +73,32 @@ def judge_minimiser(fit, case):
     assert np.linalg.norm(case.A @ (widened(fit.x) - case.x)) <= allowed
 
 
-def streamed(A, b):
+def streamed(A, b, weights=None, ridge=0.0):
     dtype = jnp.promote_types(b.dtype, np.float32)
     state = js.streaming.init(KEY, 2**20, A.shape[1], m=M, dtype=dtype)
-    return js.streaming.solve(js.streaming.update(state, A, b))
+    return js.streaming.solve(js.streaming.update(state, A, b, weights=weights), ridge=ridge)
+
+
+def weighted(solve):
+    """The same problem in disguise: weights undo a scaling of the rows, and drop some outliers."""
+
+    def call(A, b):
+        roots = 2.0 ** (np.arange(len(b)) % 5 - 2)
+        A, b = A / roots[:, None].astype(A.dtype), b / roots.astype(b.dtype)
+        A, b = jnp.concatenate([A, 8 * A[:9]]), jnp.concatenate([b, -8 * b[:9]])
+        return solve(A, b, weights=np.append(roots**2, np.zeros(9)))
+
+    return Function(call, judge_solution, refuses=("sparse",))
+
+
+def judge_top_k(result, case):
+    assert result.ok and np.count_nonzero(result.value) <= 2
+    assert_within(result.value, case.x, result.error_bound + 1e-6 * case.eps * np.abs(case.x).max())
+
+
+def judge_fwht(result, case):
+    expected, eps = scipy.linalg.hadamard(1024) @ case.A[:1024], float(jnp.finfo(result.dtype).eps)
+    assert_within(result, expected, ROUNDING * case.eps * case.norms + eps * np.abs(expected))
 
 
 def by_lineax(A, b):
@@ -191,13 +214,13 @@ def given(n):
     return normal((M, n), np.float32, seed=2) / M**0.5
 
 
-def _given_family(key, m, A):
+def given_family(key, m, A):
     return given(A.shape[0])
 
 
 def deviations(A, b):
     measures = mc.linf_deviations, mc.l2_deviations, mc.excess_losses
-    return jnp.concatenate([f(KEY, A, b, M, 1, sketch=_given_family) for f in measures])
+    return jnp.concatenate([f(KEY, A, b, M, 1, sketch=given_family) for f in measures])
 
 
 def judge_deviations(result, case):
@@ -213,7 +236,7 @@ def judge_deviations(result, case):
 
 def distortions(A, b):
     S = given(A.shape[0])
-    bias = mc.inversion_bias(KEY, A, M, 1, sketch=_given_family).mean
+    bias = mc.inversion_bias(KEY, A, M, 1, sketch=given_family).mean
     found = mc.subspace_distortion(S, A), mc.jl_distortion(S, A), mc.product_error(S, A, A), bias
     return jnp.stack(found)
 
@@ -225,6 +248,14 @@ def judge_distortions(result, case):
     product = np.linalg.norm((S @ A).conj().T @ (S @ A) - A.conj().T @ A) / (norms @ norms or 1)
     expected = [np.abs(s - 1).max(), np.abs(lengths - 1).max(initial=0), product, np.mean(s**-2)]
     assert_within(result, expected, ROUNDING * case.eps * case.condition)
+
+
+def judge_tail(result, case):
+    Z = widened(given(len(case.A))) @ case.basis
+    values = np.sort(np.abs(M * np.sum(np.abs(Z) ** 2, axis=1) - case.rank))
+    expected = values[M - np.round(M * result.probabilities).astype(int)]
+    assert np.isfinite(result.constant)
+    assert_within(result.thresholds, expected, ROUNDING * case.eps * case.condition * values[-1])
 
 
 def _solver(function, judge=judge_solution, **options):
@@ -249,6 +280,14 @@ SOLVERS = {
         lambda A, b: js.preconditioner(KEY, A, m=M).solve(b), judge_solution
     ),
     "streaming": Function(streamed, judge_solution),
+    "sketched_lstsq with weights": weighted(functools.partial(js.sketched_lstsq, KEY, m=M)),
+    "lstsq with weights": weighted(functools.partial(js.lstsq, KEY)),
+    "streaming with weights": weighted(streamed),
+    "sketched_lstsq of a lazy product": Function(
+        lambda A, b: js.sketched_lstsq(KEY, js.Kronecker(A, jnp.ones((1, 1), A.dtype)), b, m=M),
+        judge_solution,
+        refuses=("sparse",),
+    ),
     "sketched_lasso": _solver(js.sketched_lasso, judge_minimiser, m=M, penalty=0.0),
     "sketched_constrained_lstsq": _solver(
         js.sketched_constrained_lstsq, judge_minimiser, projection=jnp.asarray, m=M, refine=True
@@ -258,6 +297,10 @@ SOLVERS = {
 APPLICATIONS = {
     "classify": Function(
         classified, judge_classes, lambda result: np.all(result.labels == -1), "A", ("complex",)
+    ),
+    "top_k": Function(lambda A, b: js.top_k(js.sketched_lstsq(KEY, A, b, m=M), 2), judge_top_k),
+    "fwht": Function(
+        lambda A, b: js.fwht(A[:1024], axis=0), judge_fwht, reads="", refuses=("sparse",)
     ),
     "sketched_covariance": estimate(
         js.sketched_covariance, lambda c: c.A.conj().T @ c.A, lambda c: _outer(c.norms)
@@ -285,6 +328,12 @@ APPLICATIONS = {
     ),
     "deviations": Function(deviations, judge_deviations, has_no_number),
     "distortions": Function(distortions, judge_distortions, has_no_number, reads="A"),
+    "hanson_wright": Function(
+        lambda A, b: mc.hanson_wright(KEY, A, np.eye(A.shape[1]), M, 1, sketch=given_family),
+        judge_tail,
+        lambda result: has_no_number(result[:2]),
+        reads="A",
+    ),
 }
 SKETCHES = {name: family(draw) for name, draw in FAMILIES.items()}
 FUNCTIONS = SOLVERS | APPLICATIONS | SKETCHES

@@ -4,17 +4,29 @@ All problems have one shape, so a function is compiled once for each form. The p
 where scaling does the most harm, and where NumPy's double precision can be the referee.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hard_functions import FUNCTIONS, assert_within, judge_minimiser, judge_solution
-from hard_problems import Case, M, cases, spoiled
+import scipy.stats
+from hard_functions import (
+    FUNCTIONS,
+    assert_within,
+    given_family,
+    judge_deviations,
+    judge_minimiser,
+    judge_solution,
+    streamed,
+)
+from hard_problems import Case, D, M, cases, spoiled
 from jax.experimental.sparse import BCOO
 from quick import quick_jit
 from support import KEY, normal
 
 import jaxsketch as js
+from jaxsketch import montecarlo as mc
 
 
 @pytest.fixture(autouse=True)
@@ -69,6 +81,74 @@ def test_hard_values(name, form):
     for (where, what), (A, b) in spoiled(dtype).items():
         if where in function.reads:
             assert function.objects(compiled(convert(A), b)), f"{what} in {where} went unnoticed"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "solve",
+    [functools.partial(js.sketched_lstsq, KEY, m=M), functools.partial(js.lstsq, KEY), streamed],
+)
+def test_hard_values_with_a_ridge(solve):
+    compiled = quick_jit(solve)
+    for name, case in cases(np.float32).items():
+        for ridge in np.clip(np.array([1e-4, 1]) * case.norms.max() ** 2, 1e-36, 1e38):
+            fit = compiled(*case.given, ridge=np.float32(ridge))
+            rows = np.vstack([case.A, np.float32(ridge) ** 0.5 * np.eye(D)])
+            padded = Case((rows, np.append(case.b, np.zeros(D))), D)
+            assert fit.ok and fit.rank == D, name
+            assert_within(fit.x, padded.x, fit.error_bound + 1e-37)
+
+
+def test_consume_on_hard_values():
+    def consumed(A, b):
+        blocks = zip(np.split(A, [1, 700]), np.split(b, [1, 700]), strict=True)
+        state = js.streaming.init(KEY, 2**20, D, m=M)
+        return js.streaming.solve(js.streaming.consume(state, blocks))
+
+    judge_all(consumed, judge_solution, cases(np.float32))
+    for A, b in spoiled(np.float32).values():
+        assert consumed(A, b).status == js.Status.NON_FINITE
+
+
+@pytest.mark.slow
+def test_sweeps_and_their_plots_on_hard_values():
+    def swept(A, b):
+        measures = "linf", "l2", "excess_loss"
+        tables = [mc.sweep(KEY, A, b, M, 1, sketch=given_family, measure=x) for x in measures]
+        left, right = pytest.importorskip("matplotlib.figure").Figure().subplots(1, 2)
+        mc.plot_failure(tables[0], ax=left)
+        mc.plot_deviations(tables[0]["mean"], m=M, d=D, ax=right)
+        assert np.isfinite([left.axis(), right.axis()]).all()
+        return np.concatenate([table["mean"] for table in tables])
+
+    judge_all(swept, judge_deviations, cases(np.float32))
+    for A, b in spoiled(np.float32).values():
+        with pytest.raises(ValueError, match="NaN or Inf"):
+            swept(A, b)
+
+
+@pytest.mark.slow
+def test_smallest_m_on_hard_values():
+    def search(A, b):
+        options = {"sketch": js.gaussian, "measure": "excess_loss", "rtol": 0.6, "num_trials": 200}
+        return mc.smallest_m(KEY, A, b, eps=0.25, delta=0.1, **options)
+
+    def judge(found, case):
+        if case.residual <= case.rounding or case.rank == 0:
+            assert found.failure.estimate == 0
+            return
+
+        # With a Gaussian sketch the excess loss has an F law, whatever A is.
+        def rate(m):
+            freedom = m - case.rank + 1
+            return scipy.stats.f.sf(0.25 * freedom / case.rank, case.rank, freedom)
+
+        assert rate(found.m) <= 0.1 and rate(found.m / 4) > 0.1
+
+    judge_all(search, judge, cases(np.float32))
+    for A, b in spoiled(np.float32).values():
+        with pytest.raises(ValueError, match="NaN or Inf"):
+            search(A, b)
 
 
 @pytest.mark.parametrize("solver", [js.sketched_lstsq, js.lstsq])
