@@ -9,7 +9,8 @@ from support import KEY, normal
 
 import jaxsketch as js
 from jaxsketch.kernels.cholesky import inverse_cholesky
-from jaxsketch.kernels.normal import gram, normal_residual
+from jaxsketch.kernels.long_sums import normal_residual
+from jaxsketch.kernels.normal import gram
 
 SHAPES = [(1, 1, 1), (9, 9001, 1), (5, 9000, 3), (19, 2047, 7), (2100, 1030, 17), (6, 1500, 131)]
 SHAPES += [(1100, 4200, 48)]  # Read by pairs of cache lines.

@@ -14,7 +14,8 @@ from support import ROOT, assert_close, needs_native, normal
 
 import jaxsketch as js
 from jaxsketch._operands import as_operand
-from jaxsketch.kernels.normal import gram, normal_residual
+from jaxsketch.kernels.long_sums import normal_residual
+from jaxsketch.kernels.normal import gram
 
 PATHS = [name for name in js.kernel_info().available if name not in ("auto", "native")]
 DTYPES = [np.float32, np.float64, np.complex64, np.complex128]
@@ -108,7 +109,8 @@ import os
 os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
 import jax.numpy as jnp
 import numpy as np
-from jaxsketch.kernels.normal import gram, normal_residual
+from jaxsketch.kernels.long_sums import normal_residual
+from jaxsketch.kernels.normal import gram
 A = jnp.asarray(np.random.default_rng(0).normal(size=(50_000, 20)).astype(np.float32))
 short = A.reshape(-1, 200)  # Threads share its triangle, not its rows.
 for value in normal_residual(A, A[:20, :1], None, None)[0], gram(A, None), gram(short, None):

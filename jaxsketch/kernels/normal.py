@@ -1,30 +1,28 @@
-"""The two sides of the normal equations, each in one read of A: AᴴW(B - AX) and AᴴWA.
+"""The two sides of the normal equations, each in one read of a dense A: AᴴW(B - AX) and AᴴWA.
 
-Their sums over the rows are blocked and compensated, so the error does not grow with n. They have
-no derivatives: the solvers differentiate implicitly.
+Their sums over the rows are blocked and compensated, so the error does not grow with n. Only
+`dense_product` has derivatives: the solvers differentiate implicitly.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.experimental.sparse import BCOO
+from jax.extend.core import Primitive
+from jax.interpreters import ad
 
-from jaxsketch._linalg import abs2, adjoint, dot
-from jaxsketch._operands import Operand, densify, multiply, real_dtype, scale_rows
+from jaxsketch._linalg import adjoint, dot
+from jaxsketch._operands import real_dtype, scale_rows
 from jaxsketch.kernels.primitive import Handler, bind, kernel_primitive
-from jaxsketch.kernels.sharding import Split
+from jaxsketch.kernels.sharding import Split, follow
 
 # A portable block has about this many entries, so that it is still in cache for its second use...
 _BLOCK_ENTRIES = 2**17
 # ...and at most this many rows, which are summed plainly.
 _BLOCK_ROWS = 1024
-# The terms of a sparse column are summed in separate bins of about this many.
-_BIN_TERMS = 128
-# From this many columns on, XLA sums a product of two matrices in blocks.
-_BLOCKED_COLUMNS = 8
 # With more right-hand sides, XLA's matrix products are faster than the native kernel.
 _MAX_NATIVE_TARGETS = 64
 
@@ -70,13 +68,55 @@ def _residual_handler(*, targets: int) -> Handler | None:
 
 
 # X and B are real. To the kernel, a complex column of A is two real ones.
-_residual_p = kernel_primitive(
-    "normal_residual",
+_residual_primitive = functools.partial(
+    kernel_primitive,
     result_shape=lambda X, *_, targets: (X[0] + 1, targets),
     portable=_portable_residual,
     handler=_residual_handler,
     split=Split("..,n.,n.,n->.."),
 )
+_residual_p = _residual_primitive("normal_residual")
+# The same kernel at X = 0 and without weights. All but the last row of its result is then bilinear
+# in A and B, and the rules below are for that part alone.
+_product_p = _residual_primitive("adjoint_product")
+
+
+def _product_jvp(primals: Any, tangents: Any, **params: Any) -> tuple[Array, Array]:
+    (X, A, B, weights), (_, dA, dB, _) = primals, tangents
+    result, terms = _product_p.bind(*primals, **params), []
+    if not isinstance(dA, ad.Zero):
+        terms.append(_product_p.bind(X, follow(dA, A), B, weights, **params))
+    if not isinstance(dB, ad.Zero):
+        terms.append(_product_p.bind(X, A, follow(dB, B), weights, **params))
+    return result, functools.reduce(jnp.add, terms) if terms else jnp.zeros_like(result)
+
+
+def _transpose_product(cotangent: Any, X: Any, A: Any, B: Any, weights: Any, **_: Any) -> list:
+    if isinstance(cotangent, ad.Zero):
+        return [None] * 4
+    C = cotangent[..., :-1, :]
+    if jnp.issubdtype((A.aval if ad.is_undefined_primal(A) else A).dtype, jnp.complexfloating):
+        C = jax.lax.complex(C[..., ::2, :], -C[..., 1::2, :])
+    if ad.is_undefined_primal(A):
+        return [None, _product_for(A, B.astype(C.dtype), C.mT), None, None]
+    return [None, None, _product_for(B, A, C).real, None]
+
+
+def _product_for(operand: ad.UndefinedPrimal, left: Array, right: Array) -> Array:
+    """`left @ right` as the operand's cotangent. A shared one is not formed for each member."""
+    *batch, rows, columns, inner = range(left.ndim + 1)
+    kept = [axis for axis in batch if operand.aval.shape[axis] != 1] + [rows, columns]
+    spec = jax.P(*(operand.aval.sharding.spec[axis] for axis in kept))
+    product = jnp.einsum(
+        *(left, [*batch, rows, inner], right, [*batch, inner, columns], kept),
+        precision=jax.lax.Precision.HIGHEST,
+        out_sharding=spec if operand.aval.sharding.mesh.explicit_axes else None,
+    )
+    return jnp.expand_dims(product, [axis for axis in batch if axis not in kept])
+
+
+ad.primitive_jvps[_product_p] = _product_jvp
+ad.primitive_transposes[_product_p] = _transpose_product
 
 
 def _portable_gram(A: Array, scale: Array, *, every: int, single: bool) -> Array:
@@ -114,27 +154,29 @@ def gram(A: Array, scale: Array | None, *, every: int = 1, single: bool = False)
     return bind(_gram_p, A, _or_empty(scale, A), every=every, single=single)
 
 
-def normal_residual(
-    A: Operand, X: Array, B: Array | None, weights: Array | None
+def dense_residual(
+    A: Array, X: Array, B: Array | None, weights: Array | None
 ) -> tuple[Array, Array]:
-    """AᴴW(B - AX), and the weighted sum of squares of each column of B - AX.
+    """`long_sums.normal_residual` for a dense A."""
+    return _run(_residual_p, A, X, B, weights)
 
-    Args:
-        A: Shape (n, d), of X's precision. It may be real where X is complex.
-        X: Shape (d, r).
-        B: Shape (n, r) and X's dtype, or `None` for zeros.
-        weights: The real diagonal of W, or `None` for ones.
-    """
-    if not isinstance(A, jax.Array):
-        return plain_normal_residual(A, X, B, weights)
+
+def dense_product(A: Array, Y: Array) -> Array:
+    """AᴴY, for operands of one dtype."""
+    return _run(_product_p, A, jnp.zeros((A.shape[1], Y.shape[1]), Y.dtype), Y, None)[0]
+
+
+def _run(
+    kernel: Primitive, A: Array, X: Array, B: Array | None, weights: Array | None
+) -> tuple[Array, Array]:
     if jnp.iscomplexobj(X):
-        return _complex_residual(A, X, B, weights)
-    sums = bind(_residual_p, X, A, _or_empty(B, X), _or_empty(weights, X), targets=X.shape[1])
+        return _run_complex(kernel, A, X, B, weights)
+    sums = bind(kernel, X, A, _or_empty(B, X), _or_empty(weights, X), targets=X.shape[1])
     return sums[:-1], sums[-1]
 
 
-def _complex_residual(
-    A: Array, X: Array, B: Array | None, weights: Array | None
+def _run_complex(
+    kernel: Primitive, A: Array, X: Array, B: Array | None, weights: Array | None
 ) -> tuple[Array, Array]:
     """Treats the real and imaginary parts of the residuals as separate right-hand sides."""
 
@@ -144,43 +186,6 @@ def _complex_residual(
     (d, r), interleaved = X.shape, jnp.iscomplexobj(A)
     if interleaved:
         X = jnp.stack([X, X * 1j], axis=1).reshape(2 * d, r)
-    sums, squares = normal_residual(A, split(X), None if B is None else split(B), weights)
+    sums, squares = _run(kernel, A, split(X), None if B is None else split(B), weights)
     sums = jax.lax.complex(sums[:, :r], sums[:, r:])
     return sums[::2] - sums[1::2] * 1j if interleaved else sums, squares[:r] + squares[r:]
-
-
-def plain_normal_residual(
-    A: Operand, X: Array, B: Array | None, weights: Array | None
-) -> tuple[Array, Array]:
-    """`normal_residual` in two reads of A, by operations that JAX can differentiate."""
-    A = A.astype(X.dtype)
-    image = _sparse_product(A, X) if isinstance(A, BCOO) else multiply(A, X)
-    residuals = -image if B is None else B - image
-    weighted = scale_rows(residuals, weights)
-    squares = abs2(residuals) if weights is None else (weighted * residuals.conj()).real
-    if isinstance(A, BCOO):
-        return _sparse_adjoint_product(A, weighted), jnp.sum(squares, axis=0)
-    return _dense_adjoint_product(densify("A", A), weighted), jnp.sum(squares, axis=0)
-
-
-def _dense_adjoint_product(A: Array, Y: Array) -> Array:
-    # XLA adds the terms of a narrow product one by one, which stalls in float32. Its sums do not.
-    narrow = Y.shape[1] == 1 or A.shape[1] < _BLOCKED_COLUMNS
-    if narrow and len(A) > _BLOCK_ROWS and jnp.finfo(A.dtype).bits == 32:
-        return jnp.sum(A.conj()[:, :, None] * Y[:, None, :], axis=0)
-    return adjoint(dot(adjoint(Y), A))
-
-
-def _sparse_product(A: BCOO, X: Array) -> Array:
-    rows, columns = A.indices.T
-    terms = A.data[:, None] * X.at[columns].get(mode="fill", fill_value=0)
-    return jnp.zeros((A.shape[0], X.shape[1]), X.dtype).at[rows].add(terms, mode="drop")
-
-
-def _sparse_adjoint_product(A: BCOO, Y: Array) -> Array:
-    (n, d), (rows, columns) = A.shape, A.indices.astype(jnp.int32).T
-    # A scatter adds its terms one by one, which stalls in float32 on a long column.
-    bins = max(min(n // _BIN_TERMS, A.nse // d), 1)
-    terms = A.data.conj()[:, None] * Y.at[rows].get(mode="fill", fill_value=0)
-    sums = jnp.zeros((bins, d, Y.shape[1]), Y.dtype)
-    return jnp.sum(sums.at[rows // -(-n // bins), columns].add(terms, mode="drop"), axis=0)

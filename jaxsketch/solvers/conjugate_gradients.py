@@ -12,7 +12,7 @@ from jaxsketch._factorization import Factorization
 from jaxsketch._linalg import abs2, adjoint, binary_scale, dot, largest, norm, times
 from jaxsketch._operands import Operand
 from jaxsketch._pytree import pytree
-from jaxsketch.kernels.normal import normal_residual
+from jaxsketch.kernels.long_sums import normal_residual
 from jaxsketch.kernels.sharding import vary_alike
 
 # Enough for 16 digits from a sketch of 1.5 d rows. The default sketch needs 10 to 50.

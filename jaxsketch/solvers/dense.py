@@ -13,7 +13,7 @@ from jaxsketch import _lapack
 from jaxsketch._factorization import Factorization, column_scale, factorize, gram_pays
 from jaxsketch._linalg import abs2, adjoint, dot, largest, norm, safe_sqrt, times
 from jaxsketch._operands import densify, scale_rows
-from jaxsketch.kernels.normal import normal_residual
+from jaxsketch.kernels.long_sums import normal_residual
 from jaxsketch.kernels.sharding import with_automatic_axes
 from jaxsketch.solvers.compression import lost_rank
 from jaxsketch.solvers.error_bounds import ErrorModel, SketchNoise, null_drift

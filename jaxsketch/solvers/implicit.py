@@ -11,7 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxsketch._factorization import Factorization
 from jaxsketch._linalg import adjoint, dot, times
-from jaxsketch.kernels.normal import plain_normal_residual
+from jaxsketch.kernels.long_sums import plain_normal_residual
 from jaxsketch.solvers.conjugate_gradients import NormalEquations, solve_normal_equations
 from jaxsketch.solvers.problem import Problem
 

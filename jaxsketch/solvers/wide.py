@@ -16,8 +16,7 @@ from jaxsketch._factorization import Factorization, column_scale
 from jaxsketch._linalg import abs2, adjoint, norm, times
 from jaxsketch._operands import Operand, absolute_row_sums, densify, multiply, scale_rows
 from jaxsketch._pytree import pytree, static
-from jaxsketch.kernels.long_sums import adjoint_product
-from jaxsketch.kernels.normal import normal_residual
+from jaxsketch.kernels.long_sums import adjoint_product, normal_residual
 from jaxsketch.solvers.backward_error import ROUNDING
 from jaxsketch.solvers.conjugate_gradients import (
     MAX_ITERATIONS,
