@@ -18,6 +18,7 @@ nav:
   - applications.md
   - streams-and-shards.md
   - benchmarks.md
+  - benchmarks-avx2.md
   - reproductions.md
   - papers.md
   - architecture.md

@@ -17,7 +17,8 @@ import jaxsketch as js
 
 jax.config.update("jax_enable_x64", True)
 
-RESULTS = Path(__file__).parent / "results"
+# Results from a second machine go to a subfolder.
+RESULTS = Path(__file__).parent / "results" / os.environ.get("JAXSKETCH_MACHINE", "")
 # BLAS and OpenMP threads spin for a while after a call, which would slow the next contestant.
 SETTLE_SECONDS = 0.2
 
