@@ -81,16 +81,6 @@ _residual_p = _residual_primitive("normal_residual")
 _product_p = _residual_primitive("adjoint_product")
 
 
-def _product_jvp(primals: Any, tangents: Any, **params: Any) -> tuple[Array, Array]:
-    (X, A, B, weights), (_, dA, dB, _) = primals, tangents
-    result, terms = _product_p.bind(*primals, **params), []
-    if not isinstance(dA, ad.Zero):
-        terms.append(_product_p.bind(X, follow(dA, A), B, weights, **params))
-    if not isinstance(dB, ad.Zero):
-        terms.append(_product_p.bind(X, A, follow(dB, B), weights, **params))
-    return result, functools.reduce(jnp.add, terms) if terms else jnp.zeros_like(result)
-
-
 def _transpose_product(cotangent: Any, X: Any, A: Any, B: Any, weights: Any, **_: Any) -> list:
     if isinstance(cotangent, ad.Zero):
         return [None] * 4
@@ -115,7 +105,13 @@ def _product_for(operand: ad.UndefinedPrimal, left: Array, right: Array) -> Arra
     return jnp.expand_dims(product, [axis for axis in batch if axis not in kept])
 
 
-ad.primitive_jvps[_product_p] = _product_jvp
+ad.defjvp(
+    _product_p,
+    None,
+    lambda dA, X, A, B, weights, **params: _product_p.bind(X, follow(dA, A), B, weights, **params),
+    lambda dB, X, A, B, weights, **params: _product_p.bind(X, A, follow(dB, B), weights, **params),
+    None,
+)
 ad.primitive_transposes[_product_p] = _transpose_product
 
 
