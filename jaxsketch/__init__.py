@@ -1,7 +1,20 @@
 """Randomized sketching in JAX."""
 
 from jaxsketch import montecarlo, streaming
+from jaxsketch._core.status import Status
 from jaxsketch._products import KhatriRao, Kronecker
+from jaxsketch.applications.classifier import Classification, classify, sketched_classifier
+from jaxsketch.applications.constrained import sketched_constrained_lstsq
+from jaxsketch.applications.covariance import sketched_covariance, sketched_inverse_covariance
+from jaxsketch.applications.estimate import Estimate
+from jaxsketch.applications.lasso import sketched_lasso
+from jaxsketch.applications.predictions import (
+    leave_one_out_loss,
+    predicted_excess_loss,
+    predicted_low_rank_error,
+)
+from jaxsketch.applications.pseudoinverse import sketched_pinv
+from jaxsketch.applications.top_k import top_k
 from jaxsketch.kernels.backend import KernelInfo, kernel_info, use_kernels
 from jaxsketch.kernels.fwht import fwht
 from jaxsketch.optim.gauss_newton import gauss_newton_curvature
@@ -22,22 +35,10 @@ from jaxsketch.sketches.srct import srct
 from jaxsketch.sketches.srft import srft
 from jaxsketch.sketches.srht import mixed_srht, srht
 from jaxsketch.sketches.tensor import tensor_srct, tensor_srht
-from jaxsketch.solvers.classifier import Classification, classify, sketched_classifier
-from jaxsketch.solvers.constrained import sketched_constrained_lstsq
-from jaxsketch.solvers.covariance import sketched_covariance, sketched_inverse_covariance
-from jaxsketch.solvers.estimate import Estimate
-from jaxsketch.solvers.lasso import sketched_lasso
 from jaxsketch.solvers.lstsq import Preconditioner, lstsq, preconditioner
-from jaxsketch.solvers.predictions import (
-    leave_one_out_loss,
-    predicted_excess_loss,
-    predicted_low_rank_error,
-)
-from jaxsketch.solvers.pseudoinverse import sketched_pinv
 from jaxsketch.solvers.randomized_svd import TruncatedSVD, randomized_svd
 from jaxsketch.solvers.sketched_lstsq import sketch_and_solve, sketched_lstsq
-from jaxsketch.solvers.solution import Solution, Status
-from jaxsketch.solvers.top_k import top_k
+from jaxsketch.solvers.solution import Solution
 
 __version__ = "0.1.0"
 

@@ -14,8 +14,9 @@ from jax import Array
 from jax.experimental.sparse import BCOO, BCSR
 from jax.typing import DTypeLike
 
-from jaxsketch._checks import MAX_ROWS, describe, require_memory
-from jaxsketch._linalg import dot
+from jaxsketch._core.arithmetic import dot
+from jaxsketch._core.checks import MAX_ROWS, describe, require_memory
+from jaxsketch._core.dtypes import working_dtype
 
 
 class Product(abc.ABC):
@@ -290,19 +291,6 @@ def as_row_values(name: str, value: Any, n: int) -> Array:
     if vector.shape != (n,):
         raise ValueError(f"{name} must have shape ({n},), one entry a row, got {vector.shape}.")
     return vector
-
-
-def working_dtype(*dtypes: DTypeLike) -> np.dtype:
-    """The type to compute in: the widest of `dtypes`, and at least float32."""
-    # JAX refuses to promote 8-bit floats.
-    wide = [dtype for dtype in dtypes if jnp.dtype(dtype).itemsize >= 4]
-    with jax.numpy_dtype_promotion("standard"):
-        return jnp.result_type(jnp.float32, *wide)
-
-
-def real_dtype(dtype: DTypeLike) -> np.dtype:
-    """The type of the real part."""
-    return jnp.finfo(dtype).dtype
 
 
 def densify(

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._linalg import dot
+from jaxsketch._core.arithmetic import dot
 from jaxsketch._operands import Product
 
 _einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxsketch._checks import as_key
+from jaxsketch._core.checks import as_key
+from jaxsketch._core.status import Status
 from jaxsketch.sketches.family import Family
 from jaxsketch.solvers.lstsq import Preconditioner, preconditioner, solve_adjoint
-from jaxsketch.solvers.solution import Status
 
 try:
     import equinox as eqx

@@ -48,7 +48,7 @@ def test_the_manual_names_only_what_exists():
     qualified = re.findall(r"\b(?:js|mc)(?:\.\w+)+", text)
     assert functions and [name for name in functions + qualified if not exists(name)] == []
 
-    code = "".join(path.read_text() for path in ROOT.glob("tests/*.py"))
+    code = "".join(path.read_text() for path in ROOT.glob("tests/**/*.py"))
     tests = re.findall(r"`(test_\w+)`", text)
     assert tests and [name for name in tests if f"def {name}(" not in code] == []
 

@@ -77,14 +77,12 @@ def test_portable_path_lowers_for_accelerators(name):
 
 
 def test_no_pytree_can_be_mistaken_for_another():
-    # jit's cache takes two classes from register_dataclass for equal: see jaxsketch/_pytree.py.
+    # jit's cache takes two classes from register_dataclass for equal: see _core/pytree.py.
     assert jax.tree.structure(js.gaussian(KEY, 2, 3)) != jax.tree.structure(
         js.rademacher(KEY, 2, 3)
     )
     sources = {path.name: path.read_text() for path in ROOT.glob("jaxsketch/**/*.py")}
-    assert [name for name, text in sources.items() if "register_dataclass" in text] == [
-        "_pytree.py"
-    ]
+    assert [name for name, text in sources.items() if "register_dataclass" in text] == ["pytree.py"]
     assert not [name for name, text in sources.items() if "jax._src" in text]
 
 
@@ -102,7 +100,7 @@ def test_imports_point_down():
 
 @pytest.mark.parametrize("name", ["sketched_lstsq", "lstsq", "sketched_lasso", "sketched_newton"])
 def test_lapack_never_gets_a_batch(name):
-    # Concurrent batched calls can deadlock: see jaxsketch/_lapack.py.
+    # Concurrent batched calls can deadlock: see jaxsketch/kernels/lapack.py.
     batched = jax.jit(jax.vmap(lambda key: CALLS[name](key, A, b, 400)))
     module = batched.lower(jax.random.split(KEY, 3)).as_text()
     assert set(re.findall(r'@lapack.*num_batch_dims = "(\d)"', module)) == {"0"}

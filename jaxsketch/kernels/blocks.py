@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._linalg import times
+from jaxsketch._core.arithmetic import rescale
 from jaxsketch.kernels import counter
 from jaxsketch.kernels.columns import ColumnKernel
 
@@ -50,7 +50,7 @@ class BlockKernel(ColumnKernel):
             rows = first + jnp.arange(size, dtype=first.dtype)
             block = jax.lax.dynamic_slice_in_dim(x, first, size)
             if scale is not None:
-                block = times(block, jax.lax.dynamic_slice_in_dim(scale, first, size)[:, None])
+                block = rescale(block, jax.lax.dynamic_slice_in_dim(scale, first, size)[:, None])
             block = jnp.where((rows >= index * size)[:, None], block, 0)
             return self.add_block(total, block, counter.add(start, rows), *state)
 

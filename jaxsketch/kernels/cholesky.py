@@ -7,7 +7,7 @@ sizes that costs several times the factorisation, so the native kernel uses one 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch import _lapack
+from jaxsketch.kernels import lapack
 from jaxsketch.kernels.primitive import bind, kernel_primitive
 
 # Beyond this order the matrix leaves the cache, and LAPACK's blocking and threads pay.
@@ -16,7 +16,7 @@ _LARGEST_NATIVE = 1536
 
 def _portable(gram: Array) -> Array:
     identity = jnp.eye(len(gram), dtype=gram.dtype)
-    return _lapack.solve_triangular(_lapack.cholesky(gram), identity, lower=True)
+    return lapack.solve_triangular(lapack.cholesky(gram), identity, lower=True)
 
 
 _inverse_cholesky_p = kernel_primitive(

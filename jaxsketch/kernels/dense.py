@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxsketch._linalg import dot
+from jaxsketch._core.arithmetic import dot
 from jaxsketch.kernels.blocks import BlockKernel
 
 # Tuning only: a block stays in cache, but has enough columns for an efficient matrix product.

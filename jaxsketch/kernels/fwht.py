@@ -12,8 +12,9 @@ import scipy.linalg
 from jax import Array
 from jax.interpreters import ad
 
-from jaxsketch._linalg import dot
-from jaxsketch._operands import as_array, working_dtype
+from jaxsketch._core.arithmetic import dot
+from jaxsketch._core.dtypes import working_dtype
+from jaxsketch._operands import as_array
 from jaxsketch.kernels.primitive import bind, kernel_primitive
 from jaxsketch.kernels.sharding import Split, with_automatic_axes
 

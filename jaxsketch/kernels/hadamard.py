@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxsketch._linalg import times
+from jaxsketch._core.arithmetic import rescale
 from jaxsketch.kernels import counter
 from jaxsketch.kernels.columns import ColumnKernel
 from jaxsketch.kernels.fwht import transform_rows
@@ -55,8 +55,8 @@ class HadamardKernel(ColumnKernel):
         ) -> Array:
             if scale is not None:
                 signs = signs * scale.at[sources].get(mode="fill", fill_value=0)
-            block = times(x.at[sources].get(mode="fill", fill_value=0), signs[:, None])
-            return total + times(transform_rows(block)[picks], flips[:, None])
+            block = rescale(x.at[sources].get(mode="fill", fill_value=0), signs[:, None])
+            return total + rescale(transform_rows(block)[picks], flips[:, None])
 
         total = jnp.zeros((self.m, x.shape[1]), x.dtype)
         return self._over_blocks(add_block, total, x.shape, start, *state)
@@ -64,8 +64,8 @@ class HadamardKernel(ColumnKernel):
     def transposed(self, y: Array, n: int, start: Array, *state: Array) -> Array:
         def fill_block(x: Array, sources: Array, signs: Array, picks: Array, flips: Array) -> Array:
             block = jnp.zeros((sources.size, y.shape[1]), y.dtype)
-            block = transform_rows(block.at[picks].add(times(y, flips[:, None])))
-            return x.at[sources].set(times(block, signs[:, None]), mode="drop")
+            block = transform_rows(block.at[picks].add(rescale(y, flips[:, None])))
+            return x.at[sources].set(rescale(block, signs[:, None]), mode="drop")
 
         x = jnp.zeros((n, y.shape[1]), y.dtype)
         return self._over_blocks(fill_block, x, x.shape, start, *state)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.experimental.sparse import BCOO
 
-from jaxsketch._linalg import abs2, adjoint, dot
+from jaxsketch._core.arithmetic import abs2, adjoint, dot
 from jaxsketch._operands import Operand, densify, multiply, scale_rows
 from jaxsketch.kernels import normal
 

@@ -14,8 +14,9 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad
 
-from jaxsketch._linalg import adjoint, dot
-from jaxsketch._operands import real_dtype, scale_rows
+from jaxsketch._core.arithmetic import adjoint, dot
+from jaxsketch._core.dtypes import real_dtype
+from jaxsketch._operands import scale_rows
 from jaxsketch.kernels.primitive import Handler, bind, kernel_primitive
 from jaxsketch.kernels.sharding import Split, follow
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._linalg import binary_scale, largest
+from jaxsketch._core.arithmetic import binary_scale, largest
 from jaxsketch.kernels import counter
 from jaxsketch.kernels.sharding import vary_alike
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._linalg import times
+from jaxsketch._core.arithmetic import rescale
 from jaxsketch.kernels import columns, counter
 from jaxsketch.kernels.signs import SignKernel
 from jaxsketch.kernels.tensor import TensorKernel
@@ -72,7 +72,7 @@ class HadamardTensorKernel(TensorKernel):
 
         def fill(x: Array, rows: Array, signs: Array, first: Array) -> Array:
             block = columns.apply_transposed(kernel, joined, y, len(rows), first)
-            return x.at[rows].set(times(block, signs[:, None]), mode="drop")
+            return x.at[rows].set(rescale(block, signs[:, None]), mode="drop")
 
         return self._over_blocks(fill, jnp.zeros((n, y.shape[1]), y.dtype), n, start, state)
 

@@ -6,7 +6,7 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._linalg import dot
+from jaxsketch._core.arithmetic import dot
 from jaxsketch.kernels import backend, dense
 from jaxsketch.kernels.blocks import BlockKernel
 from jaxsketch.kernels.primitive import bind, kernel_primitive

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.experimental.sparse import BCOO
 
-from jaxsketch._linalg import times
+from jaxsketch._core.arithmetic import rescale
 from jaxsketch.kernels.columns import ColumnKernel
 from jaxsketch.kernels.primitive import Handler
 
@@ -38,13 +38,13 @@ class SparseRowsKernel(ColumnKernel):
             rows, values = _local(entries[0], start, len(x)), entries[1]
             if scale is not None:
                 values = values.astype(scale.dtype) * scale.at[rows].get(mode="fill", fill_value=0)
-            return total + times(x.at[rows].get(mode="fill", fill_value=0), values[:, None]), None
+            return total + rescale(x.at[rows].get(mode="fill", fill_value=0), values[:, None]), None
 
         return jax.lax.scan(add, jnp.zeros((self.m, x.shape[1]), x.dtype), state)[0]
 
     def transposed(self, y: Array, n: int, start: Array, *state: Array) -> Array:
         def add(x: Array, entries: tuple[Array, ...]) -> tuple[Array, None]:
-            terms = times(y, entries[1][:, None])
+            terms = rescale(y, entries[1][:, None])
             return x.at[_local(entries[0], start, n)].add(terms, mode="drop"), None
 
         return jax.lax.scan(add, jnp.zeros((n, y.shape[1]), y.dtype), state)[0]
@@ -72,7 +72,7 @@ def apply_to_sparse(x: BCOO, start: Array, indices: Array, values: Array) -> Arr
         homes = slots.at[sources].get(mode="fill", fill_value=size)
         dense = jnp.zeros((size, k), x.dtype).at[homes, targets].add(x.data, mode="drop")
         homes = slots.at[rows].get(mode="fill", fill_value=size)
-        terms = times(dense.at[homes].get(mode="fill", fill_value=0), values)
+        terms = rescale(dense.at[homes].get(mode="fill", fill_value=0), values)
         return total + terms.reshape(group, m, k).sum(axis=0), None
 
     total = jnp.zeros_like(x.data, shape=(m, k))

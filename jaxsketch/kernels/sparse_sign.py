@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxsketch._linalg import times
+from jaxsketch._core.arithmetic import rescale
 from jaxsketch.kernels import counter
 from jaxsketch.kernels.blocks import BlockKernel
 from jaxsketch.kernels.primitive import Handler
@@ -59,11 +59,11 @@ class SparseSignKernel(BlockKernel):
 
     def add_block(self, total: Array, block: Array, columns: Array, *state: Array) -> Array:
         rows, values = self.entries(columns, jnp.finfo(block.dtype).dtype, *state)
-        return _add_at(total, (rows,), times(block[None], values[:, :, None]))
+        return _add_at(total, (rows,), rescale(block[None], values[:, :, None]))
 
     def expand_block(self, y: Array, columns: Array, *state: Array) -> Array:
         rows, values = self.entries(columns, jnp.finfo(y.dtype).dtype, *state)
-        return jnp.sum(times(y[rows], values[:, :, None]), axis=0)
+        return jnp.sum(rescale(y[rows], values[:, :, None]), axis=0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,13 +91,13 @@ class SparseOperandKernel(BlockKernel):
 
     def add_block(self, total: Array, block: Array, columns: Array, *state: Array) -> Array:
         places, values = self._entries(columns, block.dtype, *state)
-        total = _add_at(total.reshape(self.sketch.m, -1), places, times(block.T, values))
+        total = _add_at(total.reshape(self.sketch.m, -1), places, rescale(block.T, values))
         return total.reshape(-1, 1)
 
     def expand_block(self, y: Array, columns: Array, *state: Array) -> Array:
         places, values = self._entries(columns, y.dtype, *state)
         terms = y.reshape(self.sketch.m, -1).at[places].get(mode="fill", fill_value=0)
-        return jnp.sum(times(terms, values), axis=0)[:, None]
+        return jnp.sum(rescale(terms, values), axis=0)[:, None]
 
     def _entries(
         self, numbers: Array, dtype: DTypeLike, *state: Array

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._checks import MAX_ROWS, require_memory
-from jaxsketch._linalg import times
+from jaxsketch._core.arithmetic import rescale
+from jaxsketch._core.checks import MAX_ROWS, require_memory
 from jaxsketch.kernels import columns, counter
 from jaxsketch.kernels.blocks import shift_rows
 from jaxsketch.kernels.columns import ColumnKernel
@@ -58,10 +58,10 @@ def _contract(modes: Sequence[_Mode], x: Array, scale: Array | None) -> Array:
         first, block, new = modes[axis].slab(index, width, x)
         slab = jax.lax.dynamic_slice_in_dim(x, first, width, axis)
         if scale is not None:
-            slab = times(slab, jax.lax.dynamic_slice_in_dim(scale, first, width, axis)[..., None])
+            slab = rescale(slab, jax.lax.dynamic_slice_in_dim(scale, first, width, axis)[..., None])
         slab = jnp.moveaxis(slab, axis, -2)
         partial = _contract(others, slab.reshape(*slab.shape[:-2], width * k), None)
-        terms = times(partial.reshape(m, width, k), block[:, :, None])
+        terms = rescale(partial.reshape(m, width, k), block[:, :, None])
         return total + jnp.where(new[None, :, None], terms, 0).sum(axis=1)
 
     return jax.lax.fori_loop(0, -(-modes[axis].size // width), add, jnp.zeros((m, k), x.dtype))
@@ -77,7 +77,7 @@ def _expand(modes: Sequence[_Mode], y: Array) -> Array:
 
     def fill(index: Array, x: Array) -> Array:
         first, block, _ = modes[axis].slab(index, width, y)
-        slab = _expand(others, times(y[:, None, :], block[:, :, None]).reshape(m, width * k))
+        slab = _expand(others, rescale(y[:, None, :], block[:, :, None]).reshape(m, width * k))
         slab = jnp.moveaxis(slab.reshape(*slab.shape[:-1], width, k), -2, axis)
         return jax.lax.dynamic_update_slice_in_dim(x, slab, first, axis)
 

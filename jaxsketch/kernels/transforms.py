@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxsketch._linalg import times
+from jaxsketch._core.arithmetic import rescale
 from jaxsketch.kernels import counter, seeding
 from jaxsketch.kernels.blocks import shift_rows
 from jaxsketch.kernels.columns import ColumnKernel
@@ -83,7 +83,7 @@ class TransformKernel(DenseKernel):
         transform = self.transform(real, *state[1:])
 
         def apply(tile: Array) -> Array:
-            return transform(shift_rows(times(tile, factors), -start[0], self.length))
+            return transform(shift_rows(rescale(tile, factors), -start[0], self.length))
 
         return _map_tiles(apply, x, self.m, self._tile_width(n, x.shape[1]))
 
@@ -97,7 +97,7 @@ class TransformKernel(DenseKernel):
         def apply(tile: Array) -> Array:
             shape = jax.ShapeDtypeStruct((self.length, tile.shape[1]), real)
             (whole,) = jax.linear_transpose(transform, shape)(tile)
-            return times(shift_rows(whole, start[0], n), factors)
+            return rescale(shift_rows(whole, start[0], n), factors)
 
         return _map_tiles(apply, y, n, self._tile_width(n, y.shape[1]))
 

@@ -12,7 +12,7 @@ from jax import Array
 from jax.extend.core import Var, jaxprs_in_params
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxsketch._checks import as_key, describe, require_function, require_memory, static_int
+from jaxsketch._core.checks import as_key, describe, require_function, require_memory, static_int
 from jaxsketch.kernels import seeding
 
 # Trials are numbered in 32 bits, with room for the padding of the last batches.

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxsketch._checks import as_key
-from jaxsketch._linalg import abs2, dot, largest, norm
+from jaxsketch._core.arithmetic import abs2, dot, largest, norm
+from jaxsketch._core.checks import as_key
 from jaxsketch._operands import Operand, as_array
 from jaxsketch.kernels.long_sums import adjoint_product
 from jaxsketch.montecarlo.batches import Schedule, hashable, run

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxsketch._linalg import adjoint, binary_scale, dot, largest, norm, times
+from jaxsketch._core.arithmetic import adjoint, binary_scale, dot, largest, norm, rescale
 from jaxsketch._operands import as_array, as_operand
 from jaxsketch.kernels.long_sums import adjoint_product
 from jaxsketch.montecarlo.subspace import (
@@ -95,7 +95,7 @@ def product_error(S: Any, A: Any, B: Any) -> Array:
 
 @jax.jit
 def _product_error(S: Sketch, A: Array, B: Array) -> Array:
-    A, B = (times(X, 1 / binary_scale(largest(X, None))) for X in common(A, B))
+    A, B = (rescale(X, 1 / binary_scale(largest(X, None))) for X in common(A, B))
     sketched, exact = common(dot(adjoint(S @ A), S @ B), adjoint_product(A, B))
     size = norm(A, None) * norm(B, None)
     return norm(sketched - exact, None) / jnp.where(size == 0, 1, size)

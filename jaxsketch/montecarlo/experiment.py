@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._checks import describe, require_memory
+from jaxsketch._core.checks import describe, require_memory
 from jaxsketch._operands import as_array
 from jaxsketch.montecarlo.batches import Schedule, hashable, run
 from jaxsketch.montecarlo.deviations import (

@@ -14,9 +14,9 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxsketch import _lapack
-from jaxsketch._checks import MAX_ROWS, as_key, require_memory, static_float, static_int
-from jaxsketch._linalg import dot
+from jaxsketch._core.arithmetic import dot
+from jaxsketch._core.checks import MAX_ROWS, as_key, require_memory, static_float, static_int
+from jaxsketch.kernels import lapack
 
 __all__ = [
     "conditioned",
@@ -152,7 +152,7 @@ def stacked_identities(n: int, d: int, *, dtype: DTypeLike = float) -> tuple[Arr
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _haar(key: Array, shape: tuple[int, int], dtype: np.dtype) -> Array:
     """Uniformly random orthonormal columns."""
-    Q, R = _lapack.qr(jax.random.normal(key, shape, dtype))
+    Q, R = lapack.qr(jax.random.normal(key, shape, dtype))
     return jnp.where(jnp.diag(R)[None, :] < 0, -Q, Q)
 
 

@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxsketch import _lapack
-from jaxsketch._checks import as_key, probability, static_float
-from jaxsketch._linalg import abs2, adjoint, binary_scale, dot, largest, norm, times
+from jaxsketch._core.arithmetic import abs2, adjoint, binary_scale, dot, largest, norm, rescale
+from jaxsketch._core.checks import as_key, probability, static_float
 from jaxsketch._operands import Operand, as_array
+from jaxsketch.kernels import lapack
 from jaxsketch.kernels.long_sums import gram_matrix
 from jaxsketch.montecarlo.batches import Schedule, hashable, run
 from jaxsketch.montecarlo.estimates import Interval, order_statistics, quantile
@@ -313,10 +313,10 @@ def _hanson_wright(
     sketch: Family, m: int, schedule: Schedule, key: Array, A: Operand, B: Array, subspace: Subspace
 ) -> HansonWright:
     # A (AᴴA)^(-1/2) is the basis times the adjoint of the polar factor of `pinv`.
-    left, _, right = _lapack.svd(subspace.pinv)
+    left, _, right = lapack.svd(subspace.pinv)
     polar, B = common(dot(jnp.where(subspace.kept[None, :], left, 0), right), B)
     unit = binary_scale(largest(B, None))
-    form = dot(adjoint(polar), dot(times(B, 1 / unit), polar))
+    form = dot(adjoint(polar), dot(rescale(B, 1 / unit), polar))
     basis = sampling_operand(sketch, subspace.basis)
 
     def trial(key: Array) -> Array:

@@ -8,8 +8,8 @@ import jax
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxsketch._checks import as_key, probability, static_float, static_int
-from jaxsketch._progress import Progress
+from jaxsketch._core.checks import as_key, probability, static_float, static_int
+from jaxsketch._core.progress import Progress
 from jaxsketch.montecarlo.batches import Schedule, hashable
 from jaxsketch.montecarlo.estimates import Interval, clopper_pearson, rate
 from jaxsketch.montecarlo.experiment import Experiment, Measure, count_failures, name_of

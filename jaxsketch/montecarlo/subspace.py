@@ -12,15 +12,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch import _lapack
-from jaxsketch._checks import MAX_ROWS, require_memory, static_int
-from jaxsketch._factorization import column_scale, factorize
-from jaxsketch._linalg import adjoint, binary_scale, dot, largest, norm, times
-from jaxsketch._operands import Operand, as_array, as_nonempty_matrix, real_dtype, working_dtype
-from jaxsketch._pytree import pytree
+from jaxsketch._core.arithmetic import adjoint, binary_scale, dot, largest, norm, rescale
+from jaxsketch._core.checks import MAX_ROWS, require_memory, static_int
+from jaxsketch._core.dtypes import real_dtype, working_dtype
+from jaxsketch._core.pytree import pytree
+from jaxsketch._operands import Operand, as_array, as_nonempty_matrix
+from jaxsketch.kernels import lapack
 from jaxsketch.kernels.cholesky import inverse_cholesky
 from jaxsketch.kernels.long_sums import gram_matrix
 from jaxsketch.kernels.normal import gram
+from jaxsketch.linalg.factorization import column_scale, factorize
 from jaxsketch.sketches.base import apply_operand
 from jaxsketch.sketches.family import Family, draw
 from jaxsketch.sketches.gaussian import gaussian
@@ -75,14 +76,14 @@ def common(*arrays: Array) -> list[Array]:
 
 def unit_columns(X: Array) -> Array:
     """X with each column divided by its norm. Zero columns stay zero."""
-    X = times(X, 1 / column_scale(X))
+    X = rescale(X, 1 / column_scale(X))
     lengths = norm(X)
-    return times(X, 1 / jnp.where(lengths == 0, 1, lengths))
+    return rescale(X, 1 / jnp.where(lengths == 0, 1, lengths))
 
 
 def singular_values(X: Array) -> Array:
     """In falling order; NaN for a matrix that is not finite."""
-    return _lapack.svd(X, compute_uv=False)
+    return lapack.svd(X, compute_uv=False)
 
 
 @jax.jit
@@ -91,17 +92,17 @@ def subspace_of(matrix: Operand) -> Subspace:
     A = dense(matrix)
     frozen = jax.lax.stop_gradient(A)
     scale = column_scale(frozen)
-    factor, _ = factorize(times(frozen, 1 / scale), frozen[:, :0], scale, None)
+    factor, _ = factorize(rescale(frozen, 1 / scale), frozen[:, :0], scale, None)
     kept = jnp.arange(A.shape[1], dtype=jnp.int32) < factor.rank
-    rough = dot(times(A, 1 / scale), factor.whitener)
+    rough = dot(rescale(A, 1 / scale), factor.whitener)
     # A second pass removes the loss of orthogonality, and is what carries the derivative.
-    L = _lapack.cholesky(gram_matrix(rough) + jnp.diag((~kept).astype(A.dtype)))
-    polish = adjoint(_lapack.solve_triangular(L, jnp.eye(len(L), dtype=A.dtype), lower=True))
-    pinv = times(dot(factor.whitener, polish), 1 / scale[:, None])
-    pinv = times(pinv, 1 / binary_scale(largest(pinv, None)))
+    L = lapack.cholesky(gram_matrix(rough) + jnp.diag((~kept).astype(A.dtype)))
+    polish = adjoint(lapack.solve_triangular(L, jnp.eye(len(L), dtype=A.dtype), lower=True))
+    pinv = rescale(dot(factor.whitener, polish), 1 / scale[:, None])
+    pinv = rescale(pinv, 1 / binary_scale(largest(pinv, None)))
     size = singular_values(pinv)[0]
     valid = factor.finite & ~factor.is_ill_conditioned() & ~factor.lost_rank_of(frozen, None)
-    pinv = times(pinv, 1 / jnp.where(size == 0, 1, size))
+    pinv = rescale(pinv, 1 / jnp.where(size == 0, 1, size))
     return Subspace(dot(rough, polish), pinv, kept, factor.condition, valid & jnp.isfinite(size))
 
 
@@ -124,11 +125,11 @@ def solve_sketched(
     Without `rhs`, it solves least squares for the columns of Z that follow the basis.
     """
     d, real = len(kept), real_dtype(Z.dtype)
-    top = _lapack.qr(_completed(Z, kept), mode="r")[:d]
+    top = lapack.qr(_completed(Z, kept), mode="r")[:d]
     R = top[:, :d]
     # Solving for a generic vector shows a small singular value even if no pivot does.
     probe = jnp.sqrt(2 + jnp.arange(d, dtype=real) / d).astype(Z.dtype)[:, None]
-    solved = _lapack.solve_triangular(
+    solved = lapack.solve_triangular(
         R, jnp.concatenate([probe, top[:, d:] if rhs is None else rhs], 1)
     )
     pivots = jnp.abs(jnp.diagonal(R))
@@ -172,9 +173,9 @@ def sampling_operand(sketch: Family, columns: Array) -> Array:
 @jax.jit
 def _triangular_factor(columns: Array) -> Array:
     if not jnp.iscomplexobj(columns):
-        return _lapack.qr(columns, mode="r")
+        return lapack.qr(columns, mode="r")
     # The sketch is real, so it is invariant under real rotations only.
-    R = _lapack.qr(jnp.concatenate([columns.real, columns.imag], axis=1), mode="r")
+    R = lapack.qr(jnp.concatenate([columns.real, columns.imag], axis=1), mode="r")
     return jax.lax.complex(*jnp.split(R, 2, axis=1))
 
 

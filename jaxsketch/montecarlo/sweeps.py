@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxsketch._checks import as_key, probability, require_memory, static_float
-from jaxsketch._progress import Progress
+from jaxsketch._core.checks import as_key, probability, require_memory, static_float
+from jaxsketch._core.progress import Progress
 from jaxsketch.montecarlo.batches import Schedule, hashable
 from jaxsketch.montecarlo.estimates import clopper_pearson, quantile_ranks
 from jaxsketch.montecarlo.experiment import Experiment, Measure, count_failures, name_of

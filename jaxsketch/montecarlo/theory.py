@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.special
 
-from jaxsketch._checks import describe, static_int
+from jaxsketch._core.checks import describe, static_int
 
 # What `sweep`, `smallest_m` and the plots can measure, and its name on an axis.
 MEASURES = {

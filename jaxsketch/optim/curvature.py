@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.experimental.sparse import BCOO
 
-from jaxsketch._checks import require_function, require_memory
-from jaxsketch._operands import Operand, as_operand, densify, is_sparse, working_dtype
+from jaxsketch._core.checks import require_function, require_memory
+from jaxsketch._core.dtypes import working_dtype
+from jaxsketch._operands import Operand, as_operand, densify, is_sparse
 from jaxsketch.optim.keywords import keywords_for
 from jaxsketch.optim.parameters import Parameters
 from jaxsketch.sketches.base import Sketch

@@ -10,7 +10,8 @@ import numpy as np
 import optax
 from jax import Array
 
-from jaxsketch._checks import (
+from jaxsketch._core.arithmetic import binary_scale, largest
+from jaxsketch._core.checks import (
     MAX_ROWS,
     as_key,
     describe,
@@ -18,7 +19,6 @@ from jaxsketch._checks import (
     require_memory,
     static_int,
 )
-from jaxsketch._linalg import binary_scale, largest
 from jaxsketch.optim.curvature import as_curvature, sketched_root
 from jaxsketch.optim.parameters import Parameters
 from jaxsketch.optim.preconditioner import InverseHessian, precondition, solve

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._checks import describe, require_function
+from jaxsketch._core.checks import describe, require_function
 from jaxsketch._operands import is_sparse
 from jaxsketch.kernels.sharding import vary_alike
 from jaxsketch.optim.curvature import Curvature, Root, require_room

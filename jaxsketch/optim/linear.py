@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.experimental.sparse import BCOO
 
-from jaxsketch._checks import require_function
+from jaxsketch._core.checks import require_function
 from jaxsketch._operands import Operand, as_matrix, densify, is_sparse, scale_rows
 from jaxsketch.kernels.sharding import vary_alike
 from jaxsketch.optim.curvature import Curvature, Root, real_operand, require_room

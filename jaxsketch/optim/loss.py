@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._linalg import safe_sqrt
-from jaxsketch._operands import as_row_values, working_dtype
+from jaxsketch._core.arithmetic import safe_sqrt
+from jaxsketch._core.dtypes import working_dtype
+from jaxsketch._operands import as_row_values
 from jaxsketch.optim.keywords import keywords_for
 
 Loss: TypeAlias = Callable[[Array, Any], Array]

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxsketch._checks import require_function
-from jaxsketch._linalg import dot
+from jaxsketch._core.arithmetic import dot
+from jaxsketch._core.checks import require_function
 from jaxsketch.kernels.sharding import with_automatic_axes
 from jaxsketch.optim import safeguards
 from jaxsketch.optim.curvature import Curvature

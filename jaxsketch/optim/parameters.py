@@ -10,7 +10,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from jaxsketch._operands import working_dtype
+from jaxsketch._core.dtypes import working_dtype
 
 
 def _is_hidden(node: Any) -> bool:

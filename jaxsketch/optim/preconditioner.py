@@ -13,12 +13,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch import _lapack
-from jaxsketch._factorization import column_scale, factorize
-from jaxsketch._linalg import binary_scale, dot, largest, norm
+from jaxsketch._core.arithmetic import binary_scale, dot, largest, norm
+from jaxsketch.kernels import lapack
 from jaxsketch.kernels.cholesky import inverse_cholesky
 from jaxsketch.kernels.normal import gram
 from jaxsketch.kernels.sharding import vary_alike
+from jaxsketch.linalg.factorization import column_scale, factorize
 
 # From this many rows a column, taking d for d_eff misjudges the Hessian by at most a seventh,
 # which is not worth an eigendecomposition.
@@ -150,7 +150,7 @@ def _woodbury(X: Array, damping: Array, debias: bool) -> tuple[InverseHessian, A
 
 def _eigh(G: Array) -> tuple[Array, Array]:
     """Of a semidefinite matrix."""
-    values, vectors = _lapack.eigh(G)
+    values, vectors = lapack.eigh(G)
     return jnp.maximum(values, 0), vectors
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._linalg import dot, norm
+from jaxsketch._core.arithmetic import dot, norm
 from jaxsketch.kernels.sharding import vary_alike
 from jaxsketch.optim.parameters import Parameters
 

@@ -12,8 +12,10 @@ from jax import Array
 from jax.experimental.sparse import BCOO
 from jax.typing import DTypeLike
 
-from jaxsketch._checks import MAX_ROWS, require_memory, static_int
-from jaxsketch._linalg import dot
+from jaxsketch._core.arithmetic import dot
+from jaxsketch._core.checks import MAX_ROWS, require_memory, static_int
+from jaxsketch._core.dtypes import working_dtype
+from jaxsketch._core.pytree import pytree, static
 from jaxsketch._operands import (
     Operand,
     Product,
@@ -22,9 +24,7 @@ from jaxsketch._operands import (
     as_row_values,
     densify,
     scale_rows,
-    working_dtype,
 )
-from jaxsketch._pytree import pytree, static
 from jaxsketch.kernels import counter
 from jaxsketch.sketches.chain import ChainRules
 from jaxsketch.sketches.rules import RowRules

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxsketch._checks import MAX_ROWS, as_key, describe, static_int
+from jaxsketch._core.checks import MAX_ROWS, as_key, describe, static_int
 from jaxsketch._operands import Operand, scale_rows
 from jaxsketch.sketches.base import Sketch, as_sketch
 from jaxsketch.sketches.rules import RowRules

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxsketch._checks import static_int
-from jaxsketch._pytree import static
+from jaxsketch._core.checks import static_int
+from jaxsketch._core.pytree import static
 from jaxsketch.kernels import columns, counter, seeding
 from jaxsketch.kernels.fwht import fwht
 from jaxsketch.kernels.sparse_rows import SparseRowsKernel

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._checks import MAX_ROWS
-from jaxsketch._operands import as_matrix, as_row_values, working_dtype
+from jaxsketch._core.checks import MAX_ROWS
+from jaxsketch._core.dtypes import working_dtype
+from jaxsketch._operands import as_matrix, as_row_values
 from jaxsketch.kernels import sampling
 from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.family import family_arguments, shape_of

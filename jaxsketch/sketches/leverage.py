@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import scipy.special
 from jax import Array
 
-from jaxsketch import _lapack
-from jaxsketch._checks import as_key, probability, static_float
-from jaxsketch._factorization import Factorization, column_scale, factorize
-from jaxsketch._linalg import abs2, adjoint, dot, times
-from jaxsketch._operands import Operand, as_matrix, densify, multiply, real_dtype, working_dtype
-from jaxsketch.kernels import seeding
+from jaxsketch._core.arithmetic import abs2, adjoint, dot, rescale
+from jaxsketch._core.checks import as_key, probability, static_float
+from jaxsketch._core.dtypes import real_dtype, working_dtype
+from jaxsketch._operands import Operand, as_matrix, densify, multiply
+from jaxsketch.kernels import lapack, seeding
 from jaxsketch.kernels.long_sums import gram_matrix
 from jaxsketch.kernels.sharding import mesh_of, vary_alike, with_automatic_axes
+from jaxsketch.linalg.factorization import Factorization, column_scale, factorize
 from jaxsketch.sketches.base import apply_operand
 from jaxsketch.sketches.gaussian import Gaussian
 from jaxsketch.sketches.sparse_sign import SparseSign
@@ -32,8 +32,8 @@ def _whiten(X: Array) -> tuple[Factorization, Array]:
     """The factorisation of X, and a W for which X W has orthonormal columns, then zero ones."""
     X = jax.lax.stop_gradient(X)
     scale = column_scale(X)
-    factor, _ = factorize(times(X, 1 / scale), X[:, :0], scale, None)
-    return factor, jnp.where(factor.finite, times(factor.whitener, 1 / scale[:, None]), jnp.nan)
+    factor, _ = factorize(rescale(X, 1 / scale), X[:, :0], scale, None)
+    return factor, jnp.where(factor.finite, rescale(factor.whitener, 1 / scale[:, None]), jnp.nan)
 
 
 def _squared_row_norms(A: Operand, W: Array) -> Array:
@@ -71,8 +71,8 @@ def _exact(A: Operand) -> Array:
     # removes them, and is where the derivative comes from.
     Q = dot(A, W)
     unused = jnp.arange(A.shape[1], dtype=jnp.int32) >= factor.rank
-    L = _lapack.cholesky(gram_matrix(Q) + jnp.diag(unused.astype(Q.dtype)))
-    inverse = _lapack.solve_triangular(L, jnp.eye(len(L), dtype=L.dtype), lower=True)
+    L = lapack.cholesky(gram_matrix(Q) + jnp.diag(unused.astype(Q.dtype)))
+    inverse = lapack.solve_triangular(L, jnp.eye(len(L), dtype=L.dtype), lower=True)
     scores = abs2(dot(Q, adjoint(inverse))).sum(axis=1)
     return scores - jax.lax.stop_gradient(jnp.maximum(scores - 1, 0))
 

@@ -5,7 +5,7 @@ import math
 import jax
 import jax.numpy as jnp
 
-from jaxsketch._checks import probability, static_float, static_int
+from jaxsketch._core.checks import probability, static_float, static_int
 from jaxsketch._products import KhatriRao
 from jaxsketch.sketches.default import family_for
 from jaxsketch.sketches.family import Family, rules_of

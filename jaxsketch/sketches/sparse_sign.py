@@ -9,9 +9,9 @@ import scipy.special
 from jax import Array
 from jax.experimental.sparse import BCOO
 
-from jaxsketch._checks import static_int
+from jaxsketch._core.checks import static_int
+from jaxsketch._core.pytree import static
 from jaxsketch._operands import scale_rows
-from jaxsketch._pytree import static
 from jaxsketch.kernels import columns, counter, seeding
 from jaxsketch.kernels.sparse_sign import SparseOperandKernel, SparseSignKernel
 from jaxsketch.sketches.base import Sketch

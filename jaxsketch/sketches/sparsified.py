@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.experimental.sparse import BCOO
 
-from jaxsketch._checks import MAX_ROWS, require_memory, static_int
-from jaxsketch._operands import as_row_values, scale_rows, working_dtype
-from jaxsketch._pytree import static
+from jaxsketch._core.checks import MAX_ROWS, require_memory, static_int
+from jaxsketch._core.dtypes import working_dtype
+from jaxsketch._core.pytree import static
+from jaxsketch._operands import as_row_values, scale_rows
 from jaxsketch.kernels import counter, sampling, seeding
 from jaxsketch.kernels.sharding import with_automatic_axes
 from jaxsketch.kernels.sparse_rows import SparseRowsKernel, apply_to_sparse

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxsketch._checks import static_int
+from jaxsketch._core.checks import static_int
 from jaxsketch.kernels import counter, seeding
 from jaxsketch.kernels.transforms import MAX_LENGTH, TransformKernel, packed_signs, padded_length
 from jaxsketch.sketches.base import Sketch

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxsketch._linalg import times
+from jaxsketch._core.arithmetic import rescale
 from jaxsketch.kernels import seeding
 from jaxsketch.kernels.transforms import MAX_LENGTH, TransformKernel, packed_signs, padded_length
 from jaxsketch.sketches.base import Sketch
@@ -36,7 +36,7 @@ class _HartleyKernel(TransformKernel):
 
         def apply(x: Array) -> Array:
             spectrum = jnp.fft.rfft(x.T)[:, picks].T
-            return spectrum.real - times(spectrum.imag, jnp.where(mirrored, -1, 1)[:, None])
+            return spectrum.real - rescale(spectrum.imag, jnp.where(mirrored, -1, 1)[:, None])
 
         return apply
 

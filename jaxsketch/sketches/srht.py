@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._pytree import static
+from jaxsketch._core.pytree import static
 from jaxsketch.kernels import counter, seeding
 from jaxsketch.kernels.hadamard import SHUFFLE_BITS, HadamardKernel
 from jaxsketch.sketches.base import Sketch

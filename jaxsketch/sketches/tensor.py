@@ -9,7 +9,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxsketch._checks import MAX_ROWS, static_int
+from jaxsketch._core.checks import MAX_ROWS, static_int
 from jaxsketch._operands import Product
 from jaxsketch.kernels import seeding
 from jaxsketch.kernels.short_tensor import CirculantTensorKernel, HadamardTensorKernel

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch import _lapack
-from jaxsketch._factorization import Factorization
-from jaxsketch._linalg import adjoint, dot, norm, times
+from jaxsketch._core.arithmetic import adjoint, dot, norm, rescale
 from jaxsketch._operands import Operand, Product
+from jaxsketch.kernels import lapack
+from jaxsketch.linalg.factorization import Factorization
 
 # A null vector's image may be this many epsilons of the columns, times the condition number.
 _NULL_TOLERANCE = 40
@@ -32,7 +32,7 @@ def compress(*products: Product) -> list[Array]:
 
 def _rotate(blocks: Sequence[Array]) -> list[Array]:
     whole = jnp.concatenate(blocks, axis=1)
-    Q = _lapack.qr(jax.lax.stop_gradient(whole))[0]
+    Q = lapack.qr(jax.lax.stop_gradient(whole))[0]
     ends = list(itertools.accumulate(block.shape[1] for block in blocks))
     return jnp.split(dot(adjoint(Q), whole), ends[:-1], axis=1)
 
@@ -47,7 +47,7 @@ def lost_rank(factor: Factorization, A: Operand, weights: Array | None) -> Array
         sizes, norms = factor.scale * factor.norms, norm(small)
         inverse = 1 / jnp.where(sizes > 0, sizes, 1)
         tolerance = _NULL_TOLERANCE * jnp.finfo(norms.dtype).eps * factor.condition
-        image = dot(small, times(factor.probe, inverse))
+        image = dot(small, rescale(factor.probe, inverse))
         is_null = norm(image) <= tolerance * norm(norms * inverse)
         return ~is_null | jnp.any((sizes == 0) & (norms > 0))
 

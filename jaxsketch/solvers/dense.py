@@ -9,16 +9,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch import _lapack
-from jaxsketch._factorization import Factorization, column_scale, factorize, gram_pays
-from jaxsketch._linalg import abs2, adjoint, dot, largest, norm, safe_sqrt, times
+from jaxsketch._core.arithmetic import abs2, adjoint, dot, largest, norm, rescale, safe_sqrt
+from jaxsketch._core.status import Status
 from jaxsketch._operands import densify, scale_rows
+from jaxsketch.kernels import lapack
 from jaxsketch.kernels.long_sums import normal_residual
 from jaxsketch.kernels.sharding import with_automatic_axes
+from jaxsketch.linalg.factorization import Factorization, column_scale, factorize, gram_pays
 from jaxsketch.solvers.compression import lost_rank
 from jaxsketch.solvers.error_bounds import ErrorModel, SketchNoise, null_drift
 from jaxsketch.solvers.problem import Problem
-from jaxsketch.solvers.solution import Solution, Status, first_status
+from jaxsketch.solvers.solution import Solution, first_status
 
 # The backward error allowed for, in epsilons of each column's norm. Calibrated, not proved.
 _ROUNDING = 4
@@ -51,17 +52,19 @@ def _smooth_solution(
     weighted = adjoint(scale_rows(Q, weights))
     gram = dot(weighted, Q) + jnp.diag(dropped.astype(X.dtype))
     if ridge is not None:
-        unscaled = times(P, 1 / scale)
-        gram = gram + dot(adjoint(times(unscaled, ridge)), unscaled)
+        unscaled = rescale(P, 1 / scale)
+        gram = gram + dot(adjoint(rescale(unscaled, ridge)), unscaled)
     identity = jnp.eye(len(P), dtype=X.dtype)
-    inverse = _lapack.solve_triangular(_lapack.cholesky(gram), identity, lower=True)
+    inverse = lapack.solve_triangular(lapack.cholesky(gram), identity, lower=True)
     P, weighted = dot(P, adjoint(inverse)), dot(inverse, weighted)
 
     # The null space turns with X, and the solution of minimum norm stays orthogonal to it.
-    drift = dot(P, dot(weighted, dot(X, times(factor.null, scale))))
-    null = factor.null - times(drift, 1 / scale)
+    drift = dot(P, dot(weighted, dot(X, rescale(factor.null, scale))))
+    null = factor.null - rescale(drift, 1 / scale)
     overlap = dot(adjoint(null), null) + jnp.diag((~dropped).astype(X.dtype))
-    P = P - times(dot(null, _lapack.solve(overlap, dot(adjoint(null), times(P, 1 / scale)))), scale)
+    P = P - rescale(
+        dot(null, lapack.solve(overlap, dot(adjoint(null), rescale(P, 1 / scale)))), scale
+    )
     return dot(P, dot(weighted, Y)), P
 
 
@@ -74,7 +77,7 @@ def _refined_solution(
     for _ in range(2):
         descent, squares = normal_residual(X, x, Y, None)
         if ridge is not None:
-            descent = descent - times(x, ((jnp.sqrt(ridge) / scale) ** 2)[:, None])
+            descent = descent - rescale(x, ((jnp.sqrt(ridge) / scale) ** 2)[:, None])
         step = dot(adjoint(P), descent)
         x = x + dot(P, step)
 
@@ -83,8 +86,8 @@ def _refined_solution(
 
     # First-order perturbation theory for least squares, with errors relative to each column.
     norms = factor.norms[:, None]
-    sensitivity = length(Y) + length(times(x, norms))
-    sensitivity += length(times(P, norms), None) * jnp.sqrt(squares)
+    sensitivity = length(Y) + length(rescale(x, norms))
+    sensitivity += length(rescale(P, norms), None) * jnp.sqrt(squares)
     return factor, x, _ROUNDING * jnp.finfo(X.dtype).eps * sensitivity + length(step)
 
 
@@ -128,7 +131,7 @@ def fit_dense(
     frozen_roots, frozen_ridge = jax.lax.stop_gradient((roots, ridge))
     scale = column_scale(scale_rows(X, frozen_roots), frozen_ridge)
     unit = column_scale(scale_rows(Y, frozen_roots))
-    X, Y = times(X, 1 / scale), times(Y, 1 / unit)
+    X, Y = rescale(X, 1 / scale), rescale(Y, 1 / unit)
     frozen = [scale_rows(jax.lax.stop_gradient(matrix), frozen_roots) for matrix in (X, Y)]
     if delta is None:
         # Householder QR keeps small rows accurate if the large ones come first.
@@ -145,7 +148,7 @@ def fit_dense(
         noise = SketchNoise(X, _leverages(X, whitener, factor), residuals, unit, delta)
         # A fit looks better on its own sketch: generalised cross-validation corrects for that.
         residual_norm /= jnp.maximum(1 - jnp.mean(noise.leverages), 1 / len(X))
-    x = times(times(x, unit), 1 / scale[:, None])
+    x = rescale(rescale(x, unit), 1 / scale[:, None])
     drift = null_drift(factor, x)
     errors = ErrorModel(whitener, scale, slack * unit, noise, drift)
     return DenseFit(x, residual_norm, factor, errors, drift.total)

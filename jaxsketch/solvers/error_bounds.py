@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._factorization import Factorization
-from jaxsketch._linalg import abs2, adjoint, binary_scale, dot, largest, safe_sqrt, times
-from jaxsketch._operands import working_dtype
-from jaxsketch._pytree import pytree, static
+from jaxsketch._core.arithmetic import abs2, adjoint, binary_scale, dot, largest, rescale, safe_sqrt
+from jaxsketch._core.dtypes import working_dtype
+from jaxsketch._core.pytree import pytree, static
+from jaxsketch.linalg.factorization import Factorization
 from jaxsketch.sketches.rules import t_quantile
 
 # With orthogonal columns the union bound is tight, so without a margin the rate of misses sits at
@@ -57,7 +57,7 @@ class SketchNoise:
             moves = dot(self.X.astype(solved.dtype), solved)
             influence = abs2(moves)
             if r == 1:  # As a sum of its own, the common case needs no temporary for the squares.
-                sandwich = jnp.sum((times(moves, own) * moves.conj()).real, axis=0)[:, None]
+                sandwich = jnp.sum((rescale(moves, own) * moves.conj()).real, axis=0)[:, None]
             else:
                 sandwich = dot(influence.T, own)
             return jnp.maximum(jnp.outer(jnp.sum(influence, axis=0), pooled), sandwich)
@@ -101,7 +101,7 @@ def null_drift(factor: Factorization, x: Array) -> NullDrift:
     dependent = (shares > 0) & (sizes > 0)
     tilt = factor.condition * largest(shares * sizes, None) / jnp.where(dependent, sizes, 1)
     error = jnp.where(dependent, _NULL_ERROR * jnp.finfo(sizes.dtype).eps * (1 + tilt), 0)
-    distance = largest(times(jax.lax.stop_gradient(x), jnp.minimum(error, 1)))
+    distance = largest(rescale(jax.lax.stop_gradient(x), jnp.minimum(error, 1)))
     return NullDrift(factor.null, distance, jnp.any(error > 1))
 
 
@@ -133,9 +133,9 @@ class ErrorModel:
             is_complex = jnp.iscomplexobj(directions)
             dtype = working_dtype(self.whitener.dtype, jnp.complex64 if is_complex else jnp.float32)
             directions = directions.astype(dtype)
-            scaled = times(directions, 1 / self.scale)
+            scaled = rescale(directions, 1 / self.scale)
             size = binary_scale(largest(scaled, axis=1))
-            whitened = dot(times(scaled, 1 / size[:, None]), self.whitener.astype(dtype))
+            whitened = dot(rescale(scaled, 1 / size[:, None]), self.whitener.astype(dtype))
         bound = safe_sqrt(jnp.sum(abs2(whitened), axis=1))[:, None] * self.slack[None, :]
         if self.noise is not None:
             bound += self.noise.bound(dot(self.whitener.astype(whitened.dtype), adjoint(whitened)))

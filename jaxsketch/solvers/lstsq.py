@@ -8,17 +8,25 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxsketch._checks import as_key, static_float
-from jaxsketch._linalg import times
-from jaxsketch._operands import Product, as_array, as_nonempty_matrix, real_dtype, working_dtype
+from jaxsketch._core.arithmetic import rescale
+from jaxsketch._core.checks import as_key, static_float
+from jaxsketch._core.dtypes import real_dtype, working_dtype
+from jaxsketch._core.pytree import pytree
+from jaxsketch._core.status import Status
+from jaxsketch._operands import Product, as_array, as_nonempty_matrix
 from jaxsketch._products import Kronecker
-from jaxsketch._pytree import pytree
 from jaxsketch.kernels.sharding import with_automatic_axes
 from jaxsketch.sketches.family import Family
-from jaxsketch.solvers.preconditioning import Attempt, Plan, check_options, make_plan, precondition
+from jaxsketch.solvers.iterative.preconditioning import (
+    Attempt,
+    Plan,
+    check_options,
+    make_plan,
+    precondition,
+)
 from jaxsketch.solvers.problem import Problem, make_problem
 from jaxsketch.solvers.product_lstsq import solve_kronecker, without_products
-from jaxsketch.solvers.solution import Solution, Status, first_status
+from jaxsketch.solvers.solution import Solution, first_status
 from jaxsketch.solvers.tall import out_of_range, solve_preconditioned, solve_tall
 from jaxsketch.solvers.wide import solve_transposed, solve_wide, transposed
 
@@ -117,7 +125,7 @@ class Preconditioner:
         on are zero. It has no derivatives.
         """
         factor = self._attempt.factor
-        return times(factor.whitener, 1 / factor.scale[:, None])
+        return rescale(factor.whitener, 1 / factor.scale[:, None])
 
     @property
     def rank(self) -> Array:

@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._checks import describe
-from jaxsketch._linalg import safe_sqrt, times
+from jaxsketch._core.arithmetic import rescale, safe_sqrt
+from jaxsketch._core.checks import describe
+from jaxsketch._core.dtypes import real_dtype, working_dtype
+from jaxsketch._core.pytree import pytree
 from jaxsketch._operands import (
     Operand,
     Product,
@@ -16,10 +18,7 @@ from jaxsketch._operands import (
     as_nonempty_matrix,
     as_row_values,
     multiply,
-    real_dtype,
-    working_dtype,
 )
-from jaxsketch._pytree import pytree
 from jaxsketch.kernels.long_sums import adjoint_product
 from jaxsketch.sketches.base import Sketch, sketch_or_keep
 from jaxsketch.solvers.compression import compress
@@ -81,7 +80,7 @@ class Problem:
 
     def _weighted(self, rows: Array) -> Array:
         roots = self.row_scale
-        return rows if roots is None else times(rows, roots[:, None])
+        return rows if roots is None else rescale(rows, roots[:, None])
 
     def formed(self) -> "Problem":
         """The same problem with b as an array."""

@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch import _lapack
-from jaxsketch._linalg import adjoint, dot, norm
+from jaxsketch._core.arithmetic import adjoint, dot, norm
+from jaxsketch._core.pytree import pytree
+from jaxsketch._core.status import Status
 from jaxsketch._operands import Product, densify
 from jaxsketch._products import Kronecker
-from jaxsketch._pytree import pytree
+from jaxsketch.kernels import lapack
 from jaxsketch.solvers.problem import LazyProblem, Problem
-from jaxsketch.solvers.solution import Solution, Status, first_status
+from jaxsketch.solvers.solution import Solution, first_status
 from jaxsketch.solvers.tall import conclude, solve_by_factorizing
 
 
@@ -142,4 +143,4 @@ def _orthogonalize(factor: Array) -> tuple[Array, Array]:
     n, d = factor.shape
     if n <= d:
         return jnp.eye(n, dtype=factor.dtype), factor
-    return _lapack.qr(factor)
+    return lapack.qr(factor)

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.experimental.sparse import BCOO
 
-from jaxsketch import _lapack
-from jaxsketch._checks import as_key, static_int
-from jaxsketch._linalg import adjoint, binary_scale, dot, largest, times
-from jaxsketch._operands import as_nonempty_matrix, densify, multiply, working_dtype
+from jaxsketch._core.arithmetic import adjoint, binary_scale, dot, largest, rescale
+from jaxsketch._core.checks import as_key, static_int
+from jaxsketch._core.dtypes import working_dtype
+from jaxsketch._core.status import Status
+from jaxsketch._operands import as_nonempty_matrix, densify, multiply
+from jaxsketch.kernels import lapack
 from jaxsketch.kernels.cholesky import inverse_cholesky
 from jaxsketch.kernels.long_sums import adjoint_product, gram_matrix
 from jaxsketch.kernels.sharding import with_automatic_axes
@@ -19,7 +21,7 @@ from jaxsketch.sketches.base import Sketch, apply_operand
 from jaxsketch.sketches.default import family_for
 from jaxsketch.sketches.family import Family, draw
 from jaxsketch.solvers.dense import with_derivatives_of
-from jaxsketch.solvers.solution import Status, first_status
+from jaxsketch.solvers.solution import first_status
 
 # Directions below this many epsilons of the largest are rounding noise, and have no derivative.
 _NOISE = 30
@@ -125,14 +127,14 @@ def _decompose(S: Sketch | None, A: Array | BCOO, rank: int, iterations: int) ->
         def iterate(_: Array, Vh: Array) -> Array:
             # Row j of A V has about the size of singular value j in every direction. So rounding
             # in the second product is relative to that, and the long side needs no QR.
-            image = times(_left_multiply(Vh.conj(), A.T), 1 / scale)
-            return _lq(times(_left_multiply(image.conj(), A), 1 / scale), noise**2)[1]
+            image = rescale(_left_multiply(Vh.conj(), A.T), 1 / scale)
+            return _lq(rescale(_left_multiply(image.conj(), A), 1 / scale), noise**2)[1]
 
         Vh = jax.lax.fori_loop(0, iterations, iterate, Vh) if iterations else Vh
         image = multiply(A, adjoint(Vh)).T
 
-    L, Q = _lq(times(image, 1 / scale), noise)
-    left, s, right = _lapack.svd(L.T)
+    L, Q = _lq(rescale(image, 1 / scale), noise)
+    left, s, right = lapack.svd(L.T)
     U, Vh = dot(Q.T, left[:, :rank]), dot(right[:rank], Vh)
     return TruncatedSVD(U, s[:rank] * scale, Vh)
 
@@ -148,11 +150,11 @@ def _first_basis(S: Sketch, A: Array | BCOO, noise: float) -> tuple[Array, Array
     if Y.dtype != A.dtype:
         raise TypeError("sketch must be real for a real A. Use a real family, or make A complex.")
     scale = binary_scale(largest(Y, None))
-    L, Q = _lq(times(Y, 1 / scale), noise)
+    L, Q = _lq(rescale(Y, 1 / scale), noise)
     L = jax.lax.stop_gradient(L)
     pivots = jnp.abs(jnp.diag(L))
     flat = jnp.max(pivots) < _FLAT * jnp.min(pivots)
-    rotation = jax.lax.cond(flat, lambda: jnp.eye(len(L), dtype=L.dtype), lambda: _lapack.svd(L)[2])
+    rotation = jax.lax.cond(flat, lambda: jnp.eye(len(L), dtype=L.dtype), lambda: lapack.svd(L)[2])
     return dot(rotation, Q), scale
 
 
@@ -170,7 +172,7 @@ def _factorize(Y: Array) -> tuple[Array, Array]:
     X = Y.T  # The kernels that keep long sums accurate need the long side first.
     gram = gram_matrix(X)
     norms = jnp.sqrt(jnp.diag(gram).real)
-    gram = times(gram, 1 / jnp.outer(norms, norms))
+    gram = rescale(gram, 1 / jnp.outer(norms, norms))
     inverse = inverse_cholesky(gram)
     condition = jnp.linalg.norm(gram, 1) * jnp.linalg.norm(dot(adjoint(inverse), inverse), 1)
     # Squares near the bottom of the exponent range have lost terms.
@@ -178,12 +180,12 @@ def _factorize(Y: Array) -> tuple[Array, Array]:
 
     # Flat operands keep LAPACK's column-major layout from costing the other branch two copies.
     def by_cholesky(flat: Array) -> tuple[Array, Array]:
-        Q = dot(flat.reshape(X.shape), adjoint(times(inverse, 1 / norms)))
+        Q = dot(flat.reshape(X.shape), adjoint(rescale(inverse, 1 / norms)))
         Q = dot(Q, adjoint(inverse_cholesky(gram_matrix(Q))))
         return Q.ravel(), jnp.triu(adjoint_product(Q, flat.reshape(X.shape)))
 
     def by_householder(flat: Array) -> tuple[Array, Array]:
-        Q, R = _lapack.qr(flat.reshape(X.shape))
+        Q, R = lapack.qr(flat.reshape(X.shape))
         return Q.ravel(), R
 
     safe = in_range & (condition < _MAX_GRAM_CONDITION)
@@ -197,8 +199,8 @@ def _nearby_lq(noise: float, factors: tuple[Array, Array], Y: Array) -> tuple[Ar
     pivots = jnp.abs(jnp.diag(L))
     kept = (pivots > noise * jnp.max(pivots))[:, None]
     change = jnp.where(kept, Y - jax.lax.stop_gradient(Y), 0)
-    Q = Q + _lapack.solve_triangular(
+    Q = Q + lapack.solve_triangular(
         jnp.where(kept, L, jnp.eye(len(L), dtype=L.dtype)), change, lower=True
     )
-    Q = _lapack.solve_triangular(_lapack.cholesky(dot(Q, adjoint(Q))), Q, lower=True)
+    Q = lapack.solve_triangular(lapack.cholesky(dot(Q, adjoint(Q))), Q, lower=True)
     return dot(Y, adjoint(Q)), Q

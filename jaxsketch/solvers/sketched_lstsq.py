@@ -7,7 +7,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxsketch._checks import as_key, probability, require_memory, static_float, static_int
+from jaxsketch._core.checks import as_key, probability, require_memory, static_float, static_int
 from jaxsketch._operands import Operand
 from jaxsketch.kernels.sharding import with_automatic_axes
 from jaxsketch.sketches.base import Sketch, as_sketch

@@ -1,7 +1,6 @@
 """What the least-squares solvers return."""
 
 import dataclasses
-import enum
 from typing import Any, Protocol
 
 import jax
@@ -9,30 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsketch._core.pytree import pytree, static
+from jaxsketch._core.status import Status
 from jaxsketch._operands import as_array
-from jaxsketch._pytree import pytree, static
-
-
-class Status(enum.IntEnum):
-    """Why a result can or cannot be trusted. Compare it with `status`, also under `jit`."""
-
-    OK = 0
-    """The result is valid."""
-    NON_FINITE = 1
-    """The input holds NaN or Inf, or the result overflows. Drop or fill those rows, or rescale."""
-    NEGATIVE_WEIGHT = 2
-    """A weight or a penalty is negative."""
-    ILL_CONDITIONED = 3
-    """The dtype cannot resolve the rank of A, or certify the result. Use float64, or a ridge."""
-    RANK_LOST = 4
-    """The sketch or rounding lost a direction of A, or the sketch is overfitted. Use more rows."""
-    NOT_CONVERGED = 5
-    """An iteration stopped before it met its tolerance. Use more rows, or a looser tolerance."""
-    INVALID_STREAM = 6
-    """A stream got a row number twice or beyond its limit, or was merged with another key's.
-
-    Start it again, with one key and each row number once.
-    """
 
 
 def first_status(*faults: tuple[Array, Status]) -> Array:

@@ -6,24 +6,25 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._factorization import Factorization, column_scale
-from jaxsketch._linalg import safe_sqrt, times
+from jaxsketch._core.arithmetic import rescale, safe_sqrt
+from jaxsketch._core.status import Status
 from jaxsketch._operands import densify, scale_rows
-from jaxsketch.solvers.backward_error import evaluate, karlson_walden
-from jaxsketch.solvers.conjugate_gradients import NormalEquations, squared_norms
+from jaxsketch.linalg.factorization import Factorization, column_scale
 from jaxsketch.solvers.dense import DenseFit, finish, fit_dense, to_solution
 from jaxsketch.solvers.error_bounds import ErrorModel, null_drift
-from jaxsketch.solvers.implicit import tall_tangent, with_tangent
-from jaxsketch.solvers.preconditioning import Attempt, Plan, precondition
+from jaxsketch.solvers.iterative.backward_error import evaluate, karlson_walden
+from jaxsketch.solvers.iterative.conjugate_gradients import NormalEquations, squared_norms
+from jaxsketch.solvers.iterative.implicit import tall_tangent, with_tangent
+from jaxsketch.solvers.iterative.preconditioning import Attempt, Plan, precondition
+from jaxsketch.solvers.iterative.refinement import STABLE, allowed_slack, refine
 from jaxsketch.solvers.problem import Problem
-from jaxsketch.solvers.refinement import STABLE, allowed_slack, refine
-from jaxsketch.solvers.solution import Solution, Status, first_status
+from jaxsketch.solvers.solution import Solution, first_status
 
 
 def normalized(problem: Problem) -> tuple[Problem, Array]:
     """The problem with each weighted right-hand side divided by a power of two near its size."""
     unit = column_scale(scale_rows(problem.B, problem.row_scale))
-    b = times(problem.B, 1 / unit).reshape(problem.b.shape)
+    b = rescale(problem.B, 1 / unit).reshape(problem.b.shape)
     return dataclasses.replace(problem, b=b), unit
 
 
@@ -83,9 +84,9 @@ def solve_preconditioned(
     target = _weighted_norms(frozen)
     result = refine(system, frozen.B, target, attempt.guess, allowed, attempt.draws == 0)
 
-    value = times(result.point.x, 1 / factor.scale[:, None]), result.point.misfit**2
+    value = rescale(result.point.x, 1 / factor.scale[:, None]), result.point.misfit**2
     x, squares = with_tangent(tall_tangent, value, factor, problem)
-    x = times(x, unit)
+    x = rescale(x, unit)
     drift = null_drift(factor, x)
     errors = ErrorModel(factor.whitener, factor.scale, result.slack(system) * unit, None, drift)
     solution = to_solution(
@@ -114,6 +115,6 @@ def solve_by_factorizing(problem: Problem, atol: Array | None) -> Solution:
 
     (frozen, unit), x = jax.lax.stop_gradient((normalized(problem), fit.x))
     system = NormalEquations(frozen.matrix, frozen.weights, frozen.ridge, fit.factor)
-    x = times(times(x, fit.factor.scale[:, None]), 1 / unit)
+    x = rescale(rescale(x, fit.factor.scale[:, None]), 1 / unit)
     error, _ = karlson_walden(system, evaluate(system, x, frozen.B, _weighted_norms(frozen)))
     return conclude(solution, jnp.int32(0), error, atol)

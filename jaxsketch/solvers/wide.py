@@ -12,30 +12,31 @@ import jax.numpy as jnp
 from jax import Array
 from jax.experimental.sparse import BCOO
 
-from jaxsketch._factorization import Factorization, column_scale
-from jaxsketch._linalg import abs2, adjoint, norm, times
+from jaxsketch._core.arithmetic import abs2, adjoint, norm, rescale
+from jaxsketch._core.pytree import pytree, static
+from jaxsketch._core.status import Status
 from jaxsketch._operands import Operand, absolute_row_sums, densify, multiply, scale_rows
-from jaxsketch._pytree import pytree, static
 from jaxsketch.kernels.long_sums import adjoint_product, normal_residual
-from jaxsketch.solvers.backward_error import ROUNDING
-from jaxsketch.solvers.conjugate_gradients import (
+from jaxsketch.linalg.factorization import Factorization, column_scale
+from jaxsketch.solvers.dense import DenseFit, to_solution
+from jaxsketch.solvers.iterative.backward_error import ROUNDING
+from jaxsketch.solvers.iterative.conjugate_gradients import (
     MAX_ITERATIONS,
     NormalEquations,
     conjugate_gradients,
     iterate,
 )
-from jaxsketch.solvers.dense import DenseFit, to_solution
-from jaxsketch.solvers.implicit import (
+from jaxsketch.solvers.iterative.implicit import (
     Perturbation,
     descent,
     inverse_hessian,
     null_part,
     with_tangent,
 )
-from jaxsketch.solvers.preconditioning import Attempt, Plan, precondition
+from jaxsketch.solvers.iterative.preconditioning import Attempt, Plan, precondition
+from jaxsketch.solvers.iterative.refinement import MAX_CYCLES, STABLE, STRETCH
 from jaxsketch.solvers.problem import Problem
-from jaxsketch.solvers.refinement import MAX_CYCLES, STABLE, STRETCH
-from jaxsketch.solvers.solution import Solution, Status
+from jaxsketch.solvers.solution import Solution
 from jaxsketch.solvers.tall import conclude, out_of_range
 
 
@@ -86,13 +87,13 @@ class _State(NamedTuple):
 def _image(system: NormalEquations, x: Array, y: Array) -> Array:
     """Tᴴx + ridge y, which equals the part of c within the range of A at the solution."""
     image = normal_residual(system.A, jnp.zeros_like(y), x, None)[0]
-    return image if system.ridge is None else image + times(y, system.ridge)
+    return image if system.ridge is None else image + rescale(y, system.ridge)
 
 
 def _row_scaled_norms(factor: Factorization, residual: Array) -> Array:
     """Of the part within the range of A, as if the rows of A had unit norm."""
     sizes = factor.scale * jnp.where(factor.norms > 0, factor.norms, 1)
-    return norm(times(residual - null_part(factor, residual), 1 / sizes[:, None]))
+    return norm(rescale(residual - null_part(factor, residual), 1 / sizes[:, None]))
 
 
 def _refine(system: NormalEquations, C: Array) -> _State:
@@ -108,12 +109,12 @@ def _refine(system: NormalEquations, C: Array) -> _State:
         return _row_scaled_norms(factor, state.residual) > eps * norm(state.x)
 
     def cycle(state: _State) -> _State:
-        whitened = system.whiten(times(state.residual, inverse))
+        whitened = system.whiten(rescale(state.residual, inverse))
         goal = eps * jnp.maximum(factor.condition * norm(whitened), norm(state.x)) / 8
         goal = jnp.minimum(goal, norm(whitened) / 8)
         goal, limit = jnp.where(active(state), goal, jnp.inf), MAX_ITERATIONS - state.iterations
         correction = conjugate_gradients(system, whitened, lambda _: goal, limit)
-        dy = times(correction.step, inverse)
+        dy = rescale(correction.step, inverse)
         dx = multiply(T.astype(C.dtype), dy)
         residual = state.residual - _image(system, dx, dy)
         iterations = state.iterations + correction.iterations
@@ -137,12 +138,12 @@ def _radius(system: NormalEquations, C: Array, state: _State) -> Array:
     """A bound on ‖x - x*‖: what the residual shows, and what errors in the rows of A can hide."""
     factor = system.factor
     sizes = (factor.scale * factor.norms)[:, None]
-    condition = jnp.sqrt(jnp.sum(abs2(times(factor.whitener, factor.norms[:, None]))))
-    pseudoinverse = norm(times(factor.whitener, 1 / factor.scale[:, None]), None)
-    unfitted = norm(times(null_part(factor, C), sizes)) * pseudoinverse * pseudoinverse
-    hidden = condition * norm(state.x) + norm(times(state.y, sizes)) + unfitted
+    condition = jnp.sqrt(jnp.sum(abs2(rescale(factor.whitener, factor.norms[:, None]))))
+    pseudoinverse = norm(rescale(factor.whitener, 1 / factor.scale[:, None]), None)
+    unfitted = norm(rescale(null_part(factor, C), sizes)) * pseudoinverse * pseudoinverse
+    hidden = condition * norm(state.x) + norm(rescale(state.y, sizes)) + unfitted
     hidden += jnp.where(factor.rank < len(C), pseudoinverse * norm(C), 0)
-    shown = norm(system.whiten(times(state.residual, 1 / factor.scale[:, None])))
+    shown = norm(system.whiten(rescale(state.residual, 1 / factor.scale[:, None])))
     return STRETCH * shown + ROUNDING * jnp.finfo(C.dtype).eps * hidden
 
 
@@ -196,7 +197,7 @@ def solve_transposed(
 ) -> Solution:
     """Solves the problem whose `transposed` is `(dual, size)`, given a preconditioner for it."""
     vector, unit = dual.b.ndim == 1, column_scale(dual.B)
-    dual = dataclasses.replace(dual, b=times(dual.B, 1 / unit))
+    dual = dataclasses.replace(dual, b=rescale(dual.B, 1 / unit))
     frozen, factor, (d, n) = jax.lax.stop_gradient(dual), attempt.factor, dual.A.shape
     system = NormalEquations(frozen.matrix, None, frozen.ridge, factor)
     reachable = frozen.b - null_part(factor, frozen.b)
@@ -207,7 +208,7 @@ def solve_transposed(
     fitted = adjoint_product(dual.A.astype(x.dtype), x)
     errors = NormBound(_radius(system, frozen.b, state) * (unit / size), d)
     solution = to_solution(
-        DenseFit(times(x, unit / size), norm(dual.b - fitted) * unit, factor, errors),  # type: ignore[arg-type]
+        DenseFit(rescale(x, unit / size), norm(dual.b - fitted) * unit, factor, errors),  # type: ignore[arg-type]
         vector=vector,
         negative=jnp.asarray(negative),
         lost=attempt.rejected,

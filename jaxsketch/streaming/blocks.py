@@ -11,8 +11,9 @@ import numpy as np
 import scipy.sparse
 from jax.experimental.sparse import BCOO
 
-from jaxsketch._checks import MAX_ROWS, static_int
-from jaxsketch._operands import Product, as_array, as_host_array, as_operand, is_sparse, real_dtype
+from jaxsketch._core.checks import MAX_ROWS, static_int
+from jaxsketch._core.dtypes import real_dtype
+from jaxsketch._operands import Product, as_array, as_host_array, as_operand, is_sparse
 from jaxsketch.streaming.state import Stream
 
 # The Hadamard kernels work on no fewer rows at a time.

@@ -15,9 +15,9 @@ import jax
 import numpy as np
 import scipy.sparse
 
-from jaxsketch._checks import describe, static_float, static_int
+from jaxsketch._core.checks import describe, static_float, static_int
+from jaxsketch._core.progress import Progress
 from jaxsketch._operands import is_sparse
-from jaxsketch._progress import Progress
 from jaxsketch.kernels import counter
 from jaxsketch.kernels.backend import kernel_info, use_kernels
 from jaxsketch.streaming import blocks, storage

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._pytree import pytree
+from jaxsketch._core.pytree import pytree
 from jaxsketch.kernels import counter
 
 MAX_RUNS = 128

@@ -10,12 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch import _lapack
-from jaxsketch._factorization import Factorization, column_scale
-from jaxsketch._linalg import abs2, largest, times
+from jaxsketch._core.arithmetic import abs2, largest, rescale
 from jaxsketch._operands import Operand, absolute_row_sums
-from jaxsketch.kernels import seeding
+from jaxsketch.kernels import lapack, seeding
 from jaxsketch.kernels.sharding import vary_alike
+from jaxsketch.linalg.factorization import Factorization, column_scale
 from jaxsketch.sketches.base import apply_operand
 from jaxsketch.sketches.family import MAX_COLUMNS
 from jaxsketch.sketches.gaussian import Gaussian
@@ -46,9 +45,9 @@ def has_full_rank(known: Array, SA: Array) -> Array:
 
     def test() -> Array:
         top = jax.lax.stop_gradient(SA[: 4 * d + 16])
-        R = _lapack.qr(times(top, 1 / column_scale(top)), mode="r")
-        unit = times(R, jax.lax.rsqrt(jnp.sum(abs2(R), axis=0)))
-        inverse = _lapack.solve_triangular(unit, jnp.eye(d, dtype=R.dtype))
+        R = lapack.qr(rescale(top, 1 / column_scale(top)), mode="r")
+        unit = rescale(R, jax.lax.rsqrt(jnp.sum(abs2(R), axis=0)))
+        inverse = lapack.solve_triangular(unit, jnp.eye(d, dtype=R.dtype))
         return jnp.sum(abs2(inverse)) < (_CERTAIN * jnp.finfo(R.dtype).eps) ** -2
 
     return jax.lax.cond(known, lambda: vary_alike(jnp.array(True), SA), test)

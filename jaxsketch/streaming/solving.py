@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._operands import real_dtype
+from jaxsketch._core.dtypes import real_dtype
+from jaxsketch._core.status import Status
 from jaxsketch.kernels.sharding import with_automatic_axes
 from jaxsketch.solvers.dense import fit_dense, to_solution
 from jaxsketch.solvers.problem import as_ridge
-from jaxsketch.solvers.solution import Solution, Status
+from jaxsketch.solvers.solution import Solution
 from jaxsketch.streaming import rank_check
 from jaxsketch.streaming.state import Stream, require_stream
 

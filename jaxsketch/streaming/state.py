@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxsketch._checks import as_key, describe, probability, require_memory, static_int
-from jaxsketch._operands import working_dtype
-from jaxsketch._pytree import pytree, static
+from jaxsketch._core.checks import as_key, describe, probability, require_memory, static_int
+from jaxsketch._core.dtypes import working_dtype
+from jaxsketch._core.pytree import pytree, static
 from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.columnwise import ColumnwiseSketch
 from jaxsketch.sketches.default import family_for

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._checks import as_key, static_int
-from jaxsketch._linalg import safe_sqrt
-from jaxsketch._operands import Operand, densify, real_dtype, scale_rows
+from jaxsketch._core.arithmetic import safe_sqrt
+from jaxsketch._core.checks import as_key, static_int
+from jaxsketch._core.dtypes import real_dtype
+from jaxsketch._operands import Operand, densify, scale_rows
 from jaxsketch.kernels import counter
 from jaxsketch.kernels.sharding import vary_alike, with_automatic_axes
 from jaxsketch.sketches.base import Sketch, apply_operand

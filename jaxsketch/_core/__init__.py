@@ -1,0 +1,1 @@
+"""What every other layer uses: argument checks, input conversion, dtypes, pytrees and status."""

@@ -1,0 +1,21 @@
+"""What lets one implementation of an algorithm run on JAX arrays and on NumPy arrays.
+
+With NumPy arrays it runs at once and compiles nothing. `kernels/programs.py` chooses between them.
+"""
+
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+# A JAX array, or a NumPy array or scalar. Their annotations are too unlike for a union to help.
+Array: TypeAlias = Any
+
+
+def namespace(*arrays: Any) -> Any:
+    """`jax.numpy` if any of the arguments is a JAX array, and otherwise `numpy`."""
+    for array in arrays:
+        if not isinstance(array, np.ndarray | np.generic) and isinstance(array, jax.Array):
+            return jnp
+    return np

@@ -1,0 +1,1 @@
+"""What the papers build with the solvers: the Lasso, classifiers, covariances and more."""

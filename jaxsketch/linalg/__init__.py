@@ -1,0 +1,1 @@
+"""Small dense factorisations: the one place that chooses between Cholesky and QR."""

@@ -1,0 +1,1 @@
+"""The operator interface, and one file for each kind of matrix."""

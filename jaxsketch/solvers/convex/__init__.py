@@ -1,0 +1,1 @@
+"""The engine of least squares with a convex constraint or penalty."""

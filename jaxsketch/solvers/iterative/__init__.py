@@ -1,0 +1,1 @@
+"""The engine of full-precision least squares: preconditioned conjugate gradients, refined."""

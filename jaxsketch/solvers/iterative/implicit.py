@@ -1,0 +1,102 @@
+"""Derivatives of a solution from the equations it satisfies, so that no iteration is recorded."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from jaxsketch._core.arithmetic import adjoint, dot, rescale
+from jaxsketch.kernels.long_sums import plain_normal_residual
+from jaxsketch.linalg.factorization import Factorization
+from jaxsketch.solvers.iterative.conjugate_gradients import NormalEquations, solve_normal_equations
+from jaxsketch.solvers.problem import Problem
+
+
+class Perturbation:
+    """A problem with a tangent. Parts that are not perturbed cost nothing."""
+
+    def __init__(self, problem: Problem, tangent: Problem) -> None:
+        self.problem = problem
+        self._leaves, self._tree = jax.tree.flatten(problem)
+        self._moving = _nonzero(tangent)
+        self.moves_matrix = bool(_nonzero(tangent.A))
+
+    def of(self, function: Callable[[Problem], Any]) -> Any:
+        """The tangent of `function(problem)`."""
+
+        def partial(moving: dict[int, Array]) -> Any:
+            leaves = [moving.get(i, leaf) for i, leaf in enumerate(self._leaves)]
+            return function(jax.tree.unflatten(self._tree, leaves))
+
+        return jax.jvp(partial, ({i: self._leaves[i] for i in self._moving},), (self._moving,))[1]
+
+
+def _nonzero(tangent: Any) -> dict[int, Array]:
+    leaves = enumerate(jax.tree.leaves(tangent))
+    return {
+        i: leaf
+        for i, leaf in leaves
+        if not isinstance(leaf, SymbolicZero) and leaf.dtype != jax.dtypes.float0
+    }
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def with_tangent(rule: Callable[..., Any], value: Any, constants: Any, problem: Problem) -> Any:
+    """`value`, whose tangent is `rule(value, constants, perturbation)`."""
+    return value
+
+
+@functools.partial(with_tangent.defjvp, symbolic_zeros=True)
+def _tangent(rule: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
+    # The rule sees a value that is itself differentiable, which gives the higher derivatives.
+    value = with_tangent(rule, *primals)
+    return value, rule(value, primals[1], Perturbation(primals[2], tangents[2]))
+
+
+def descent(problem: Problem, x: Array, B: Array | None) -> tuple[Array, Array]:
+    """AᴴW(B - Ax) - ridge x and the squared residual norms, differentiably and without scaling."""
+    sums, squares = plain_normal_residual(problem.A, x, B, problem.weights)
+    return sums if problem.ridge is None else sums - rescale(x, problem.ridge), squares
+
+
+def inverse_hessian(problem: Problem, factor: Factorization, C: Array) -> Array:
+    """(AᴴWA + ridge I)⁺ C. JAX transposes and differentiates it by further solves with `factor`."""
+    A, weights, ridge = jax.lax.stop_gradient((problem.matrix, problem.weights, problem.ridge))
+    system = NormalEquations(A, weights, ridge, factor)
+    return jax.lax.custom_linear_solve(
+        lambda x: -descent(problem, x, None)[0],
+        C,
+        solve=lambda _, C: solve_normal_equations(system, C),
+        transpose_solve=lambda _, C: solve_normal_equations(system, C.conj()).conj(),
+    )
+
+
+def null_part(factor: Factorization, X: Array) -> Array:
+    """The projection of the columns of X on the null space."""
+    null = factor.null.astype(X.dtype)
+    return dot(null, adjoint(dot(adjoint(X), null)))
+
+
+def tall_tangent(
+    value: tuple[Array, Array], factor: Factorization, change: Perturbation
+) -> tuple[Array, Array]:
+    """The rule for a solution and its squared residual norms, if b is of moderate size."""
+    x, problem = value[0], change.problem
+    imbalance, squares = change.of(lambda problem: descent(problem, x, problem.B))
+    dx = inverse_hessian(problem, factor, imbalance)
+    if change.moves_matrix:
+        # The null space turns with A, and the solution of minimum norm stays orthogonal to it. At
+        # full rank this solves for zero, in no iterations. `size` keeps H⁺x within range.
+        size = jnp.max(factor.scale)
+        deficient = jnp.where(factor.rank < len(x), rescale(rescale(x, size), size), 0)
+        dual = inverse_hessian(problem, factor, deficient)
+        turn = change.of(lambda problem: descent(problem, dual, None)[0])
+        dx = dx - rescale(rescale(null_part(factor, turn), 1 / size), 1 / size)
+    if problem.ridge is not None:
+        # At the optimum, the misfit changes with x by the opposite of the penalty's change.
+        squares = squares - 2 * jnp.sum((rescale(x, problem.ridge).conj() * dx).real, axis=0)
+    return dx, squares
