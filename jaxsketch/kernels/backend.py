@@ -8,17 +8,22 @@ import importlib.metadata
 import os
 import sys
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import jax
+from jax.extend.core import get_opaque_trace_state
 
 # In the order of `Isa` in native/simd.h.
 INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
 # Equal to jaxsketch_abi_version in native/library.cc.
-ABI_VERSION = 2
+ABI_VERSION = 3
 _LIBRARY_NAME = "libjaxsketch_kernels.so"
 
 _choice = jax.make_user_context(default_value=None)
+with jax.core.eval_context():
+    _NOT_TRACING = get_opaque_trace_state()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,14 +46,17 @@ class KernelInfo:
         return f"{self.path} ({self.instruction_set or self.reason})"
 
 
+def _folders() -> Iterator[Path]:
+    yield from map(Path, sys.modules[__package__].__path__)
+    # Inside a checkout the sources shadow the installed package, which holds the library.
+    for distribution in importlib.metadata.distributions(name="jaxsketch"):
+        yield Path(str(distribution.locate_file("jaxsketch/kernels")))
+
+
 def _find_library() -> Path | None:
     if override := os.environ.get("JAXSKETCH_LIBRARY"):
         return Path(override)
-    folders = [Path(folder) for folder in sys.modules[__package__].__path__]
-    # Inside a checkout the sources shadow the installed package, which holds the library.
-    for distribution in importlib.metadata.distributions(name="jaxsketch"):
-        folders.append(Path(str(distribution.locate_file("jaxsketch/kernels"))))
-    return next((path for folder in folders if (path := folder / _LIBRARY_NAME).exists()), None)
+    return next((path for folder in _folders() if (path := folder / _LIBRARY_NAME).exists()), None)
 
 
 def _register(library: ctypes.CDLL, target: str) -> None:
@@ -88,7 +96,12 @@ def _load() -> ctypes.CDLL | str:
 
 def _instruction_sets() -> tuple[str, ...]:
     library = _load()
-    return () if isinstance(library, str) else INSTRUCTION_SETS[: library.jaxsketch_best_isa() + 1]
+    return () if isinstance(library, str) else _supported_by(library)
+
+
+@functools.cache
+def _supported_by(library: ctypes.CDLL) -> tuple[str, ...]:
+    return INSTRUCTION_SETS[: library.jaxsketch_best_isa() + 1]
 
 
 def _resolve(name: str) -> str | None:
@@ -127,6 +140,19 @@ def register(target: str) -> None:
     library = _load()
     assert not isinstance(library, str)
     _register(library, target)
+
+
+@functools.cache
+def function(name: str, result: Any = None, *arguments: Any) -> Any:
+    """A function of the library, with these ctypes. Calling it releases the GIL."""
+    library = _load()
+    assert not isinstance(library, str)
+    return ctypes.CFUNCTYPE(result, *arguments)((name, library))
+
+
+def is_tracing() -> bool:
+    """Whether this runs under a transformation of JAX, even one that traces none of its inputs."""
+    return get_opaque_trace_state() != _NOT_TRACING
 
 
 def kernel_info() -> KernelInfo:

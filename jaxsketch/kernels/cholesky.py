@@ -5,9 +5,11 @@ sizes that costs several times the factorisation, so the native kernel uses one 
 """
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+import scipy.linalg
 
-from jaxsketch.kernels import lapack
+from jaxsketch._core.arrays import Array
+from jaxsketch.kernels import backend, lapack
 from jaxsketch.kernels.primitive import bind, kernel_primitive
 
 # Beyond this order the matrix leaves the cache, and LAPACK's blocking and threads pay.
@@ -17,6 +19,14 @@ _LARGEST_NATIVE = 1536
 def _portable(gram: Array) -> Array:
     identity = jnp.eye(len(gram), dtype=gram.dtype)
     return lapack.solve_triangular(lapack.cholesky(gram), identity, lower=True)
+
+
+def _by_scipy(gram: np.ndarray) -> np.ndarray:
+    factor, invert = scipy.linalg.get_lapack_funcs(("potrf", "trtri"), (gram,))
+    lower, failed = factor(gram, lower=True)
+    if failed or not np.isfinite(lower.diagonal()).all():
+        return np.full_like(gram, np.nan)
+    return invert(lower, lower=True, overwrite_c=True)[0]
 
 
 _inverse_cholesky_p = kernel_primitive(
@@ -29,6 +39,7 @@ _inverse_cholesky_p = kernel_primitive(
 
 def inverse_cholesky(gram: Array) -> Array:
     """L⁻¹ for a Hermitian `gram` = L Lᴴ; NaN unless it is positive definite. No derivative."""
-    if len(gram) > _LARGEST_NATIVE or jnp.iscomplexobj(gram):
-        return _portable(gram)
-    return bind(_inverse_cholesky_p, gram)
+    suits_kernel = len(gram) <= _LARGEST_NATIVE and gram.dtype.kind != "c"
+    if isinstance(gram, np.ndarray) and not (suits_kernel and backend.instruction_set()):
+        return _by_scipy(gram) if gram.size else gram
+    return bind(_inverse_cholesky_p, gram) if suits_kernel else _portable(gram)

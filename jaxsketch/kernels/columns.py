@@ -2,6 +2,7 @@
 
 `apply` is S[:, start:start + n] diag(scale) x, and `apply_transposed` is S[:, start:start + n]ᵀ y.
 Each is the other's derivative, so differentiation stores neither S nor any step of a kernel.
+If every array given is a NumPy array, so is the result.
 """
 
 import abc
@@ -10,10 +11,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad
 
+from jaxsketch._core.arrays import Array, namespace
 from jaxsketch.kernels.primitive import Handler, bind, kernel_primitive, sum_to
 from jaxsketch.kernels.sharding import Split, follow, shard_like
 
@@ -48,7 +50,10 @@ def apply(
     kernel: ColumnKernel, state: tuple[Array, ...], x: Array, scale: Array | None, start: Array
 ) -> Array:
     """S[:, start:start + n] diag(scale) x, for x of shape (n, k) and a real scale."""
-    scale = _no_scale(x, 0) if scale is None else scale.astype(jnp.finfo(x.dtype).dtype)
+    if scale is None:
+        scale = _no_scale(x, 0)
+    elif scale.dtype != _real_type(x):
+        scale = scale.astype(_real_type(x))
     return bind(_forward_p, x, scale, start, *state, kernel=kernel)
 
 
@@ -59,13 +64,17 @@ def apply_transposed(
     return bind(_transposed_p, y, _row_template(y, 0, n), start, *state, kernel=kernel)
 
 
+def _real_type(x: Array) -> np.dtype:
+    return np.finfo(x.dtype).dtype
+
+
 def _no_scale(x: Array, batch_rank: int) -> Array:
-    return jnp.zeros((1,) * batch_rank + (0,), jnp.finfo(x.dtype).dtype)
+    return namespace(x).zeros((1,) * batch_rank + (0,), _real_type(x))
 
 
 def _row_template(y: Array, batch_rank: int, n: int) -> Array:
     """An array without entries whose type tells the transpose its rows and their sharding."""
-    return jnp.zeros((1,) * batch_rank + (n, 0), jnp.finfo(y.dtype).dtype)
+    return namespace(y).zeros((1,) * batch_rank + (n, 0), _real_type(y))
 
 
 def _transposed_handler(*, kernel: ColumnKernel) -> Handler | None:

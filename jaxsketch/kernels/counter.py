@@ -8,14 +8,15 @@ turns bits into samples.
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.extend.random import threefry2x32_p
 from jax.typing import DTypeLike
 
+from jaxsketch._core.arrays import Array, namespace
+
 
 def words(number: int) -> Array:
-    """A Python integer below 2⁶⁴ as a counter of shape (2,)."""
-    return jnp.asarray(np.array([number & 0xFFFFFFFF, number >> 32], np.uint32))
+    """A Python integer below 2⁶⁴ as a counter of shape (2,), in NumPy."""
+    return np.array([number & 0xFFFFFFFF, number >> 32], np.uint32)
 
 
 def from_integer(number: Array) -> Array:
@@ -62,13 +63,10 @@ def random_words(seed: Array, counter: Array) -> Array:
     return jnp.stack(threefry2x32_p.bind(*(part | zero for part in parts)), axis=-1)
 
 
-@jax.jit
-def fused_words(seed: Array, counter: Array) -> Array:
-    """`random_words` as plain arithmetic, for many words that are each used once.
-
-    On a CPU that is twice as fast as JAX's loop. But XLA repeats it for every use of a word.
-    """
-    seed, counter = jnp.broadcast_arrays(seed, counter)
+def threefry(seed: Array, counter: Array) -> Array:
+    """`random_words` as plain arithmetic, on NumPy or JAX arrays."""
+    xp = namespace(seed, counter)
+    seed, counter = xp.broadcast_arrays(seed, counter)
     keys = seed[..., 0], seed[..., 1], seed[..., 0] ^ seed[..., 1] ^ 0x1BD11BDA
     a, b = counter[..., 0] + keys[0], counter[..., 1] + keys[1]
     for group in range(1, 6):
@@ -76,7 +74,12 @@ def fused_words(seed: Array, counter: Array) -> Array:
             a = a + b
             b = (b << bits | b >> (32 - bits)) ^ a
         a, b = a + keys[group % 3], b + keys[(group + 1) % 3] + group
-    return jnp.stack([a, b], axis=-1)
+    return xp.stack([a, b], axis=-1)
+
+
+# For many words that are each used once. On a CPU it is twice as fast as the loop in
+# `random_words`, but XLA repeats it for every use of a word.
+fused_words = jax.jit(threefry)
 
 
 def multiply_high(a: Array, b: Array) -> Array:

@@ -1,7 +1,8 @@
 """The two sides of the normal equations, each in one read of a dense A: AᴴW(B - AX) and AᴴWA.
 
 Their sums over the rows are blocked and compensated, so the error does not grow with n. Only
-`dense_product` has derivatives: the solvers differentiate implicitly.
+`dense_product` has derivatives: the solvers differentiate implicitly. If every array given is a
+NumPy array, so is the result.
 """
 
 import functools
@@ -10,13 +11,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad
 
 from jaxsketch._core.arithmetic import adjoint, dot
-from jaxsketch._core.dtypes import real_dtype
-from jaxsketch._operands import scale_rows
+from jaxsketch._core.arrays import Array, namespace
+from jaxsketch.kernels.direct import on_host
 from jaxsketch.kernels.primitive import Handler, bind, kernel_primitive
 from jaxsketch.kernels.sharding import Split, follow
 
@@ -26,6 +27,16 @@ _BLOCK_ENTRIES = 2**17
 _BLOCK_ROWS = 1024
 # With more right-hand sides, XLA's matrix products are faster than the native kernel.
 _MAX_NATIVE_TARGETS = 64
+
+
+def _scale_rows(x: Array, scale: Array | None) -> Array:
+    return x if scale is None else x * scale.astype(x.dtype)[:, None]
+
+
+def _add_compensated(total: Array, excess: Array, term: Array) -> tuple[Array, Array]:
+    """Kahan's summation: the new total, and by how much rounding has made it too large."""
+    value = term - excess
+    return total + value, ((total + value) - total) - value
 
 
 def _sum_over_blocks(term: Callable[..., Array], A: Array, *others: Array) -> Array:
@@ -42,9 +53,7 @@ def _sum_over_blocks(term: Callable[..., Array], A: Array, *others: Array) -> Ar
         )
 
     def add(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        total, excess = state
-        value = block(n - (i + 1) * rows, rows) - excess
-        return total + value, ((total + value) - total) - value
+        return _add_compensated(*state, block(n - (i + 1) * rows, rows))
 
     first = block(0, (n - 1) % rows + 1)
     if n == rows:
@@ -52,16 +61,19 @@ def _sum_over_blocks(term: Callable[..., Array], A: Array, *others: Array) -> Ar
     return jax.lax.fori_loop(0, (n - 1) // rows, add, (first, jnp.zeros_like(first)))[0]
 
 
-def _portable_residual(X: Array, A: Array, B: Array, weights: Array, *, targets: int) -> Array:
-    def term(A: Array, B: Array | None, weights: Array | None) -> Array:
-        if jnp.iscomplexobj(A):
-            A = jnp.stack([A.real, A.imag], axis=2).reshape(len(A), -1)
-        residuals = -dot(A, X) if B is None else B - dot(A, X)
-        weighted = scale_rows(residuals, weights)
-        squares = jnp.sum(weighted * residuals, axis=0, keepdims=True)
-        return jnp.concatenate([dot(weighted.T, A).T, squares])
+def _residual_term(X: Array, A: Array, B: Array | None, weights: Array | None) -> Array:
+    xp = namespace(A)
+    multiply = np.matmul if xp is np else dot
+    if A.dtype.kind == "c":
+        A = xp.stack([A.real, A.imag], axis=2).reshape(len(A), -1)
+    residuals = -multiply(A, X) if B is None else B - multiply(A, X)
+    weighted = _scale_rows(residuals, weights)
+    squares = xp.sum(weighted * residuals, axis=0, keepdims=True)
+    return xp.concatenate([multiply(weighted.T, A).T, squares])
 
-    return _sum_over_blocks(term, A, B, weights)
+
+def _portable_residual(X: Array, A: Array, B: Array, weights: Array, *, targets: int) -> Array:
+    return _sum_over_blocks(functools.partial(_residual_term, X), A, B, weights)
 
 
 def _residual_handler(*, targets: int) -> Handler | None:
@@ -120,7 +132,7 @@ def _portable_gram(A: Array, scale: Array, *, every: int, single: bool) -> Array
     coarse = jnp.complex64 if jnp.iscomplexobj(A) else jnp.float32
 
     def term(A: Array, scale: Array | None) -> Array:
-        rows = scale_rows(A, scale).astype(coarse if single else A.dtype)
+        rows = _scale_rows(A, scale).astype(coarse if single else A.dtype)
         return dot(adjoint(rows), rows).astype(A.dtype)
 
     return _sum_over_blocks(term, A[::every], scale[::every])
@@ -136,7 +148,7 @@ _gram_p = kernel_primitive(
 
 
 def _or_empty(x: Array | None, like: Array) -> Array:
-    return jnp.zeros(0, real_dtype(like.dtype)) if x is None else x
+    return namespace(like).zeros(0, np.finfo(like.dtype).dtype) if x is None else x
 
 
 def gram(A: Array, scale: Array | None, *, every: int = 1, single: bool = False) -> Array:
@@ -160,16 +172,31 @@ def dense_residual(
 
 def dense_product(A: Array, Y: Array) -> Array:
     """AᴴY, for operands of one dtype."""
-    return _run(_product_p, A, jnp.zeros((A.shape[1], Y.shape[1]), Y.dtype), Y, None)[0]
+    zeros = namespace(A, Y).zeros((A.shape[1], Y.shape[1]), Y.dtype)
+    return _run(_product_p, A, zeros, Y, None)[0]
 
 
 def _run(
     kernel: Primitive, A: Array, X: Array, B: Array | None, weights: Array | None
 ) -> tuple[Array, Array]:
-    if jnp.iscomplexobj(X):
+    if X.dtype.kind == "c":
         return _run_complex(kernel, A, X, B, weights)
-    sums = bind(kernel, X, A, _or_empty(B, X), _or_empty(weights, X), targets=X.shape[1])
+    operands = X, A, _or_empty(B, X), _or_empty(weights, X)
+    if X.shape[1] > _MAX_NATIVE_TARGETS and A.size and on_host(operands):
+        sums = _host_residual(*operands)
+    else:
+        sums = bind(kernel, *operands, targets=X.shape[1])
     return sums[:-1], sums[-1]
+
+
+def _host_residual(X: Array, A: Array, B: Array, weights: Array) -> Array:
+    """`_portable_residual` by NumPy's matrix products."""
+    total = excess = np.zeros((len(X) + 1, X.shape[1]), X.dtype)
+    for start in range(0, len(A), _BLOCK_ROWS):
+        rows = slice(start, start + _BLOCK_ROWS)
+        term = _residual_term(X, *(x[rows] if x.size else None for x in (A, B, weights)))
+        total, excess = _add_compensated(total, excess, term)
+    return total
 
 
 def _run_complex(
@@ -178,11 +205,12 @@ def _run_complex(
     """Treats the real and imaginary parts of the residuals as separate right-hand sides."""
 
     def split(Z: Array) -> Array:
-        return jnp.concatenate([Z.real, Z.imag], axis=1)
+        return namespace(Z).concatenate([Z.real, Z.imag], axis=1)
 
-    (d, r), interleaved = X.shape, jnp.iscomplexobj(A)
+    (d, r), interleaved = X.shape, A.dtype.kind == "c"
     if interleaved:
-        X = jnp.stack([X, X * 1j], axis=1).reshape(2 * d, r)
+        X = namespace(X).stack([X, X * 1j], axis=1).reshape(2 * d, r)
     sums, squares = _run(kernel, A, split(X), None if B is None else split(B), weights)
-    sums = jax.lax.complex(sums[:, :r], sums[:, r:])
+    real, imaginary = sums[:, :r], sums[:, r:]
+    sums = real + 1j * imaginary if on_host([sums]) else jax.lax.complex(real, imaginary)
     return sums[::2] - sums[1::2] * 1j if interleaved else sums, squares[:r] + squares[r:]

@@ -3,6 +3,8 @@
 Under `vmap` every operand gains a leading axis, of length 1 where it is not mapped, and the
 parameter `batch_rank` counts those axes. So a shared operand is never copied, and the native
 handler sees the whole batch and can spread it over threads.
+
+NumPy operands never meet the primitive: `bind` hands them straight to the native handler.
 """
 
 import functools
@@ -16,11 +18,14 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
-from jaxsketch.kernels import backend, sharding
+from jaxsketch.kernels import backend, direct, sharding
 from jaxsketch.kernels.sharding import Layout, Split
 
 # The name of a handler in the native library, and its integer attributes.
 Handler: TypeAlias = tuple[str, Mapping[str, int]]
+
+# For each primitive, the same function of NumPy arrays.
+_on_host: dict[Primitive, Callable[..., np.ndarray]] = {}
 
 
 def kernel_primitive(
@@ -89,6 +94,7 @@ def kernel_primitive(
             identity=f"{name}{sorted(params.items())}",
         )
 
+    _on_host[primitive] = functools.partial(_run_on_host, primitive, result_shape, handler)
     primitive.def_impl(functools.partial(_run_eagerly, primitive))
     primitive.def_abstract_eval(abstract_eval)
     batching.primitive_batchers[primitive] = batch
@@ -97,8 +103,14 @@ def kernel_primitive(
     return primitive
 
 
-def bind(primitive: Primitive, *operands: Array, **params: Any) -> Array:
-    """Applies a kernel primitive to operands without batch axes, on the current kernel path."""
+def bind(primitive: Primitive, *operands: Any, **params: Any) -> Any:
+    """Applies a kernel primitive to operands without batch axes, on the current kernel path.
+
+    If all are NumPy arrays, so is the result, in their precision even without 64-bit mode. Then
+    nothing is compiled, unless the kernel has no native handler.
+    """
+    if direct.on_host(operands):
+        return _on_host[primitive](operands, params)
     # Inside shard_map this cast is what sums the gradient of an operand that the devices share.
     operands = sharding.vary_alike(operands)
     return primitive.bind(*operands, isa=backend.instruction_set(), batch_rank=0, **params)
@@ -128,3 +140,24 @@ def _bind_compiled(primitive: Primitive, params: tuple[Any, ...], *operands: Arr
 def _run_eagerly(primitive: Primitive, *operands: Array, **params: Any) -> Array:
     with jax.disable_jit(False):
         return _bind_compiled(primitive, tuple(params.items()), *operands)
+
+
+def _run_on_host(
+    primitive: Primitive,
+    result_shape: Callable[..., tuple[int, ...]],
+    handler: Callable[..., Handler | None],
+    operands: Sequence[np.ndarray],
+    params: dict[str, Any],
+) -> np.ndarray:
+    first, isa = operands[0], backend.instruction_set()
+    shape, dtype = result_shape(*[x.shape for x in operands], **params), first.dtype.type
+    if first.size == 0 or 0 in shape:
+        return np.zeros(shape, dtype)
+    if isa is None or (native := handler(**params)) is None:
+        wide = jax.enable_x64.value or dtype in (np.float64, np.complex128)
+        with jax.core.eval_context(), jax.enable_x64(wide):
+            arrays = [np.asarray(x, x.dtype.type) for x in operands]
+            return np.array(_run_eagerly(primitive, *arrays, isa=isa, batch_rank=0, **params))
+    target, attributes = native
+    attributes = {**attributes, "isa": backend.INSTRUCTION_SETS.index(isa), "batch_rank": 0}
+    return direct.call(target, attributes, operands, np.empty(shape, dtype))

@@ -1,10 +1,8 @@
 """The subsampled randomized circulant transform."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
@@ -53,10 +51,9 @@ class SRCT(KernelSketch):
         return CalibratedRules("srct", margin=1.5)
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _draw(key: Array, shape: tuple[int, int]) -> SRCT:
+def _from_words(words: Array, shape: tuple[int, int]) -> SRCT:
     (m, n), length = shape, _length(shape)
-    seeds = seeding.seeds(key, "circulant signs", "circulant generator", "circulant rows")
+    seeds = seeding.seeds(words, "circulant signs", "circulant generator", "circulant rows")
     rows = seeding.first_words(seeds[2], m)[:, 0] & length - 1
     signs, generator = packed_signs(seeds[0], n), packed_signs(seeds[1], length)
     return SRCT(shape, signs, generator, rows)
@@ -83,4 +80,4 @@ def srct(key: Array, m: int, data: Any, /) -> Sketch:
         [0.5, 0.5, 0.5]
     """
     static_int("m", m, maximum=MAX_LENGTH // _LENGTH_PER_ROW)
-    return _draw(*family_arguments(key, m, data, max_columns=MAX_LENGTH))
+    return seeding.draw(_from_words, *family_arguments(key, m, data, max_columns=MAX_LENGTH))

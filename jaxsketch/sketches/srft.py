@@ -1,12 +1,10 @@
 """The subsampled randomized Fourier transform, in its real form."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
@@ -59,10 +57,9 @@ class SRFT(KernelSketch):
         return FourierRules("srft")
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _draw(key: Array, shape: tuple[int, int]) -> SRFT:
+def _from_words(words: Array, shape: tuple[int, int]) -> SRFT:
     m, n = shape
-    seeds = seeding.seeds(key, "fourier signs", "fourier rows")
+    seeds = seeding.seeds(words, "fourier signs", "fourier rows")
     rows = seeding.first_words(seeds[1], m)[:, 0] & padded_length(n) - 1
     return SRFT(shape, packed_signs(seeds[0], n), rows)
 
@@ -87,4 +84,4 @@ def srft(key: Array, m: int, data: Any, /) -> Sketch:
         >>> (js.srft(jax.random.key(0), 64, 1000) @ jnp.ones((1000, 5))).dtype
         dtype('float32')
     """
-    return _draw(*family_arguments(key, m, data, max_columns=MAX_LENGTH))
+    return seeding.draw(_from_words, *family_arguments(key, m, data, max_columns=MAX_LENGTH))

@@ -1,16 +1,14 @@
 """The subsampled randomized Hadamard transform, plain and with a shuffle of its columns."""
 
 import dataclasses
-import functools
 import math
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
+from jaxsketch._core.arrays import Array, namespace
 from jaxsketch._core.pytree import static
-from jaxsketch.kernels import counter, seeding
+from jaxsketch.kernels import seeding
 from jaxsketch.kernels.hadamard import SHUFFLE_BITS, HadamardKernel
 from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.columnwise import ColumnwiseSketch
@@ -66,23 +64,21 @@ class SRHT(ColumnwiseSketch):
 def _distinct_rows(seed: Array, m: int, bits: int) -> Array:
     """The first m values of a random permutation of the `bits`-bit numbers, without sorting."""
     widths = [bits // 2, bits - bits // 2]
-    index = jnp.arange(m, dtype=jnp.uint32)
+    xp = namespace(seed)
+    index = xp.arange(m, dtype=np.uint32)
     halves = [index & (2 ** widths[0] - 1), index >> widths[0]]
-
-    def feistel_round(step: Array, halves: list[Array]) -> list[Array]:
-        for side in (0, 1):
-            inputs = jnp.stack([halves[1 - side], jnp.full(m, 2 * step + side, jnp.uint32)], axis=1)
-            halves[side] ^= counter.random_words(seed, inputs)[:, 0] & (2 ** widths[side] - 1)
-        return halves
-
-    low, high = jax.lax.fori_loop(0, 4, feistel_round, halves)
-    return jnp.stack([low | high << widths[0], high >> 1 >> (31 - widths[0])], axis=1)
+    for step in range(8):  # The rounds of a Feistel network.
+        side = step % 2
+        inputs = xp.stack([halves[1 - side], xp.full(m, step, np.uint32)], axis=1)
+        halves[side] ^= seeding.words_at(seed, inputs)[:, 0] & (2 ** widths[side] - 1)
+    low, high = halves
+    return xp.stack([low | high << widths[0], high >> 1 >> (31 - widths[0])], axis=1)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3))
-def _draw(key: Array, shape: tuple[int, int], mixed: bool, replace: bool) -> SRHT:
+def from_words(words: Array, shape: tuple[int, int], mixed: bool, replace: bool = True) -> SRHT:
+    """The sketch that a key with these words draws. Its leaves are NumPy arrays if they are."""
     m, n = shape
-    seeds = seeding.seeds(key, "hadamard signs", "hadamard shuffle", "hadamard rows")
+    seeds = seeding.seeds(words, "hadamard signs", "hadamard shuffle", "hadamard rows")
     if replace:
         return SRHT(shape, seeds[:2], seeding.first_words(seeds[2], m), mixed)
     bits = max(max(n - 1, 0).bit_length(), SHUFFLE_BITS if mixed else 0)
@@ -115,7 +111,7 @@ def srht(key: Array, m: int, data: Any, /, *, replace: bool = True) -> Sketch:
         >>> (S @ jnp.ones((1000, 5))).shape
         (64, 5)
     """
-    return _draw(*family_arguments(key, m, data), False, bool(replace))
+    return seeding.draw(from_words, *family_arguments(key, m, data), False, bool(replace))
 
 
 def mixed_srht(key: Array, m: int, data: Any, /, *, replace: bool = True) -> Sketch:
@@ -135,4 +131,4 @@ def mixed_srht(key: Array, m: int, data: Any, /, *, replace: bool = True) -> Ske
         >>> js.mixed_srht(jax.random.key(0), 64, 1000)
         SRHT(shape=(64, 1000), mixed=True)
     """
-    return _draw(*family_arguments(key, m, data), True, bool(replace))
+    return seeding.draw(from_words, *family_arguments(key, m, data), True, bool(replace))

@@ -1,8 +1,6 @@
 // What the loader asks before it registers any handler.
 #include "simd.h"
 
-#define JS_EXPORT extern "C" __attribute__((visibility("default")))
-
 // Raise together with ABI_VERSION in backend.py when a handler is added or its signature changes.
-JS_EXPORT int jaxsketch_abi_version() { return 2; }
+JS_EXPORT int jaxsketch_abi_version() { return 3; }
 JS_EXPORT int jaxsketch_best_isa() { return static_cast<int>(jaxsketch::best_isa()); }

@@ -5,6 +5,7 @@
 
 #include <algorithm>
 #include <atomic>
+#include <chrono>
 #include <condition_variable>
 #include <cstdlib>
 #include <memory>
@@ -15,8 +16,8 @@
 #include "xla/ffi/api/ffi.h"
 
 // Defines an exported handler, whatever the default visibility.
-#define JS_HANDLER(name, function, binding)                                          \
-  extern "C" __attribute__((visibility("default"))) XLA_FFI_Error* name(XLA_FFI_CallFrame*); \
+#define JS_HANDLER(name, function, binding)          \
+  JS_EXPORT XLA_FFI_Error* name(XLA_FFI_CallFrame*); \
   XLA_FFI_DEFINE_HANDLER_SYMBOL(name, function, binding)
 
 namespace jaxsketch {
@@ -73,7 +74,20 @@ inline int64_t thread_count(ffi::ThreadPool& pool, int64_t work_bytes) {
                              std::max<int64_t>(pool.num_threads(), 1));
 }
 
-// Runs body(task, workspace) for each task on XLA's threads, with one Workspace a thread.
+// Whether `ready()` comes true within some microseconds. Waking from sleep can take a hundred.
+template <typename F>
+bool spin_until(const F& ready, int microseconds) {
+  const auto end = std::chrono::steady_clock::now() + std::chrono::microseconds(microseconds);
+  while (!ready()) {
+    if (std::chrono::steady_clock::now() > end) return false;
+#if defined(__x86_64__)
+    __builtin_ia32_pause();
+#endif
+  }
+  return true;
+}
+
+// Runs body(task, workspace) for each task on the pool's threads, with one Workspace a thread.
 //
 // XLA's pool has no join, and the caller may itself be one of its threads. So the caller works
 // too, and waits only for tasks that another thread has already begun, never for one that is
@@ -85,7 +99,7 @@ void parallel_for(ffi::ThreadPool& pool, int64_t threads, int64_t tasks, const F
     std::atomic<bool> out_of_memory{false};
     std::mutex mutex;
     std::condition_variable finished;
-    int64_t done = 0;
+    std::atomic<int64_t> done{0};
   };
   auto shared = std::make_shared<Shared>();
   auto work = [shared, tasks, run = &body] {
@@ -109,8 +123,11 @@ void parallel_for(ffi::ThreadPool& pool, int64_t threads, int64_t tasks, const F
     // Unwinding would free `body` under the threads already started, so carry on with those.
   }
   work();
-  std::unique_lock<std::mutex> lock(shared->mutex);
-  shared->finished.wait(lock, [&] { return shared->done == tasks; });
+  auto all_done = [&] { return shared->done == tasks; };
+  if (!spin_until(all_done, 100)) {
+    std::unique_lock<std::mutex> lock(shared->mutex);
+    shared->finished.wait(lock, all_done);
+  }
   if (shared->out_of_memory) throw std::bad_alloc();
 }
 

@@ -9,6 +9,7 @@
 #include <cstring>
 #include <type_traits>
 
+#define JS_EXPORT extern "C" __attribute__((visibility("default")))
 #define JS_INLINE inline __attribute__((always_inline))
 #define JS_LAMBDA __attribute__((always_inline))
 #define JS_UNROLL _Pragma("GCC unroll 16")
