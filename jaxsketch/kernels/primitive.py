@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Primitive
+from jax.extend.core import Jaxpr, Primitive, subjaxprs
 from jax.interpreters import batching, mlir
 
 from jaxsketch.kernels import backend, direct, sharding
@@ -24,8 +24,8 @@ from jaxsketch.kernels.sharding import Layout, Split
 # The name of a handler in the native library, and its integer attributes.
 Handler: TypeAlias = tuple[str, Mapping[str, int]]
 
-# For each primitive, the same function of NumPy arrays.
-_on_host: dict[Primitive, Callable[..., np.ndarray]] = {}
+# The `result_shape` and the `handler` of each kernel.
+_kernels: dict[Primitive, tuple[Callable[..., Any], Callable[..., Handler | None]]] = {}
 
 
 def kernel_primitive(
@@ -94,7 +94,7 @@ def kernel_primitive(
             identity=f"{name}{sorted(params.items())}",
         )
 
-    _on_host[primitive] = functools.partial(_run_on_host, primitive, result_shape, handler)
+    _kernels[primitive] = result_shape, handler
     primitive.def_impl(functools.partial(_run_eagerly, primitive))
     primitive.def_abstract_eval(abstract_eval)
     batching.primitive_batchers[primitive] = batch
@@ -110,10 +110,20 @@ def bind(primitive: Primitive, *operands: Any, **params: Any) -> Any:
     nothing is compiled, unless the kernel has no native handler.
     """
     if direct.on_host(operands):
-        return _on_host[primitive](operands, params)
+        return _run_on_host(primitive, operands, params)
     # Inside shard_map this cast is what sums the gradient of an operand that the devices share.
     operands = sharding.vary_alike(operands)
     return primitive.bind(*operands, isa=backend.instruction_set(), batch_rank=0, **params)
+
+
+def all_native(jaxpr: Jaxpr) -> bool:
+    """Whether every kernel in a jaxpr has a native handler."""
+    for equation in jaxpr.eqns:
+        if equation.primitive in _kernels:
+            params = {k: v for k, v in equation.params.items() if k not in ("isa", "batch_rank")}
+            if _kernels[equation.primitive][1](**params) is None:
+                return False
+    return all(map(all_native, subjaxprs(jaxpr)))
 
 
 def sum_to(cotangent: Array, shape: tuple[int, ...]) -> Array:
@@ -143,12 +153,9 @@ def _run_eagerly(primitive: Primitive, *operands: Array, **params: Any) -> Array
 
 
 def _run_on_host(
-    primitive: Primitive,
-    result_shape: Callable[..., tuple[int, ...]],
-    handler: Callable[..., Handler | None],
-    operands: Sequence[np.ndarray],
-    params: dict[str, Any],
+    primitive: Primitive, operands: Sequence[np.ndarray], params: dict[str, Any]
 ) -> np.ndarray:
+    result_shape, handler = _kernels[primitive]
     first, isa = operands[0], backend.instruction_set()
     shape, dtype = result_shape(*[x.shape for x in operands], **params), first.dtype.type
     if first.size == 0 or 0 in shape:
