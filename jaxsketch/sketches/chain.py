@@ -53,7 +53,8 @@ class ChainRules(RowRules):
         return self.last.embedding_rows(d, math.expm1((1 - share) * logarithm), delta)
 
     def backs_bound(self, m: int, d: int, delta: float) -> bool:
-        if not self.last.backs_bound(m, d, delta):
+        checked = all(delta >= rules.smallest_delta for rules, _ in self.inner)
+        if not (checked and self.last.backs_bound(m, d, delta)):
             return False
         eps = t_quantile(delta / d, m - d) * math.sqrt(d / (m - d))
         try:
@@ -61,6 +62,9 @@ class ChainRules(RowRules):
         except ValueError:  # A stage has no guarantee at all.
             return False
         return share <= _UNSEEN_SHARE
+
+    def bound_quantile(self, tail: float, dof: int) -> float:
+        return self.last.bound_quantile(tail, dof) * math.sqrt(1 + _UNSEEN_SHARE)
 
     def _share(self, needs: list[float] | list[int], eps: float, power: float) -> float:
         """What the inner stages use up, given the rows with which each alone would use all."""

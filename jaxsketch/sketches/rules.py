@@ -3,13 +3,23 @@
 import bisect
 import dataclasses
 import math
+from typing import ClassVar
 
 import scipy.special
+
+# With orthogonal columns the union bound is tight, so without a margin the error bound misses at
+# the rate delta itself, and slightly heavier tails would take it over.
+_BOUND_MARGIN = 1.02
 
 
 def t_quantile(tail: float, dof: float) -> float:
     """The value that Student's t exceeds in modulus with probability `tail`."""
     return -float(scipy.special.stdtrit(dof, tail / 2)) if dof > 0 else math.inf
+
+
+def normal_quantile(tail: float) -> float:
+    """The value that a standard normal variable exceeds in modulus with probability `tail`."""
+    return -float(scipy.special.ndtri(min(tail, 1) / 2))
 
 
 def gaussian_count(d: int, eps: float, delta: float, targets: int = 1) -> int:
@@ -52,6 +62,8 @@ class RowRules:
     name: str
     oblivious: bool = False
     weakness: str = "none is known for it"
+    # The least delta at which the rules have been checked.
+    smallest_delta: ClassVar[float] = 0.0
 
     def linf_rows(self, d: int, eps: float, delta: float, targets: int) -> int:
         """Rows for the ℓ∞ guarantee with `targets` right-hand sides."""
@@ -67,6 +79,20 @@ class RowRules:
     def backs_bound(self, m: int, d: int, delta: float) -> bool:
         """Whether the error bound computed from m rows misses with probability at most delta."""
         return False
+
+    def bound_quantile(self, tail: float, dof: int) -> float:
+        """The number of estimated standard errors that an error exceeds with probability `tail`.
+
+        A mean of random signs over its standard error has heavier tails than Student's t, and
+        moves in steps of 2/√dof. The two corrections cover its exact binomial law.
+        """
+        t = t_quantile(tail, dof)
+        signs = t * (1 + min(t * t / dof, 1) / 6) + 1.1 / math.sqrt(dof)
+        return max(_BOUND_MARGIN * t, signs) * self.widening(tail, dof)
+
+    def widening(self, tail: float, dof: float) -> float:
+        """The factor on the error bound for what this family adds to independent signs."""
+        return 1.0
 
     def stage_rows(self, d: int, eps: float, delta: float, targets: int) -> int:
         """Rows for the ℓ∞ guarantee as an inner stage of a chain, where very many will do."""
@@ -93,6 +119,9 @@ class GaussianRules(RowRules):
     def backs_bound(self, m: int, d: int, delta: float) -> bool:
         return m > d
 
+    def bound_quantile(self, tail: float, dof: int) -> float:
+        return _BOUND_MARGIN * t_quantile(tail, dof)
+
 
 @dataclasses.dataclass(frozen=True)
 class CalibratedRules(GaussianRules):
@@ -104,10 +133,15 @@ class CalibratedRules(GaussianRules):
     """
 
     margin: float = 1.2
+    smallest_delta: ClassVar[float] = 1e-9
 
     def inflation(self, d: int, delta: float) -> float:
         """How many times the Gaussian variance to allow for."""
         return self.margin
+
+    def alignment(self, d: int, delta: float) -> float:
+        """The factor on the rows of a tensor sketch for each factor of this family."""
+        return 1.0
 
     def fewest_rows(self, d: int, delta: float) -> int:
         """Below this, discrete entries make a singular sketch or a zero residual too likely."""
@@ -122,7 +156,40 @@ class CalibratedRules(GaussianRules):
         return math.ceil(self.margin * super().embedding_rows(d, eps, delta))
 
     def backs_bound(self, m: int, d: int, delta: float) -> bool:
-        return m >= self.fewest_rows(d, delta)
+        return delta >= self.smallest_delta and m >= self.fewest_rows(d, delta)
+
+    def bound_quantile(self, tail: float, dof: int) -> float:
+        return RowRules.bound_quantile(self, tail, dof)
+
+
+@dataclasses.dataclass(frozen=True)
+class FourWiseRules(CalibratedRules):
+    """Rules for rows whose signs are only 4-wise independent.
+
+    Such a row is constant on two blocks of g columns with a probability of about 32/g⁵, and then
+    moves a coefficient all by itself. That tail is polynomial, so no margin serves every delta.
+    """
+
+    margin: float = 1.3
+    smallest_delta: ClassVar[float] = 1e-4
+
+
+@dataclasses.dataclass(frozen=True)
+class CirculantRules(CalibratedRules):
+    """Rules for rows that are sampled from a circulant matrix of random signs.
+
+    That matrix is not orthogonal, and the residuals of the sampled rows do not show its own error.
+
+    Attributes:
+        sampled: The number of rows of the sketch over that of the circulant matrix.
+    """
+
+    margin: float = 1.5
+    sampled: float = 0.0
+
+    def widening(self, tail: float, dof: float) -> float:
+        # The unseen variance is typically `sampled` times the seen, and more on runs of equal signs.
+        return math.sqrt(1 + 4 * self.sampled)
 
 
 @dataclasses.dataclass(frozen=True)
