@@ -11,7 +11,7 @@ from jaxsketch.kernels.signs import SignKernel
 from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.columnwise import ColumnwiseSketch
 from jaxsketch.sketches.family import family_arguments
-from jaxsketch.sketches.rules import CalibratedRules, RowRules
+from jaxsketch.sketches.rules import FourWiseRules, RowRules
 
 # The field GF(2⁶⁴) is that of the irreducible polynomial x⁶⁴ + x⁴ + x³ + x + 1.
 _REDUCTION = 0b11011
@@ -51,7 +51,7 @@ class AMS(ColumnwiseSketch):
         return _AMSKernel(self.shape[0])
 
     def _rules(self) -> RowRules:
-        return CalibratedRules("ams", margin=1.3)
+        return FourWiseRules("ams")
 
 
 def ams(key: Array, m: int, data: Any, /) -> Sketch:

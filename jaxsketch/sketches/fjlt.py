@@ -53,6 +53,9 @@ class FJLTRules(CalibratedRules):
         sampled = PlainHadamardRules("srht").fewest_rows(d, delta) + 1.5 * d * math.log(d / delta)
         return super().fewest_rows(d, delta) + math.ceil(sampled / self.nonzeros)
 
+    def widening(self, tail: float, dof: float) -> float:
+        return PlainHadamardRules("srht").widening(tail, dof * self.nonzeros**2)
+
     def embedding_rows(self, d: int, eps: float, delta: float) -> int:
         sampled = PlainHadamardRules("srht").embedding_rows(d, eps, delta)
         return super().embedding_rows(d, eps, delta) + math.ceil(sampled / self.nonzeros)

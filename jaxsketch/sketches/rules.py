@@ -188,7 +188,7 @@ class CirculantRules(CalibratedRules):
     sampled: float = 0.0
 
     def widening(self, tail: float, dof: float) -> float:
-        # The unseen variance is typically `sampled` times the seen, and more on runs of equal signs.
+        # The unseen variance is about `sampled` times the seen, and more on runs of equal signs.
         return math.sqrt(1 + 4 * self.sampled)
 
 

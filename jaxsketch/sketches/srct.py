@@ -13,7 +13,7 @@ from jaxsketch.kernels.transforms import MAX_LENGTH, TransformKernel, packed_sig
 from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.columnwise import KernelSketch
 from jaxsketch.sketches.family import family_arguments
-from jaxsketch.sketches.rules import CalibratedRules, RowRules
+from jaxsketch.sketches.rules import CirculantRules, RowRules
 
 # Part of what a key draws. A circulant matrix of N signs is not orthogonal: it distorts about as
 # much as a sketch of N rows would, however many of its rows are sampled. So N must dwarf m.
@@ -48,7 +48,7 @@ class SRCT(KernelSketch):
         return _CirculantKernel(self.shape[0], _length(self.shape))
 
     def _rules(self) -> RowRules:
-        return CalibratedRules("srct", margin=1.5)
+        return CirculantRules("srct", sampled=self.shape[0] / _length(self.shape))
 
 
 def _from_words(words: Array, shape: tuple[int, int]) -> SRCT:

@@ -13,7 +13,7 @@ from jaxsketch.kernels.hadamard import SHUFFLE_BITS, HadamardKernel
 from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.columnwise import ColumnwiseSketch
 from jaxsketch.sketches.family import family_arguments
-from jaxsketch.sketches.rules import CalibratedRules, RowRules, chernoff_count, t_quantile
+from jaxsketch.sketches.rules import CalibratedRules, RowRules, chernoff_count, normal_quantile
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,6 +23,12 @@ class HadamardRules(CalibratedRules):
     On A = [I; 0] such a transform has only about d distinct rows, and all must be drawn: hence
     the coupon collector's d log(d/delta) in each rule.
     """
+
+    def inflation(self, d: int, delta: float) -> float:
+        # About one shuffle in 2,000 leaves two pairs of rows aligned, which doubles the variance.
+        # Far in the tail that decides, and it may have 0.7 of delta.
+        doubled = 2 * (normal_quantile(1400 * delta / d) / normal_quantile(delta / d)) ** 2
+        return max(self.margin, doubled)
 
     def linf_rows(self, d: int, eps: float, delta: float, targets: int) -> int:
         coupons = math.ceil(1.5 * d * math.log(d / delta))
@@ -42,7 +48,16 @@ class PlainHadamardRules(HadamardRules):
     """
 
     def inflation(self, d: int, delta: float) -> float:
-        return max(2.5, t_quantile(delta / d, math.inf))
+        return max(2.5, normal_quantile(delta / d))
+
+    def alignment(self, d: int, delta: float) -> float:
+        # The variances of aligned groups multiply from factor to factor.
+        return max(1, normal_quantile(delta / d) / 3.9) ** 0.9
+
+    def widening(self, tail: float, dof: float) -> float:
+        # Columns on a few rows have few distinct outputs, whose products can be skewed. The
+        # standard error is then too small in just the draws in which the error is large.
+        return 1 + max(normal_quantile(tail) - 3.3, 0) / math.sqrt(dof)
 
     def fewest_rows(self, d: int, delta: float) -> int:
         return math.ceil(self.inflation(d, delta) * super().fewest_rows(d, delta))

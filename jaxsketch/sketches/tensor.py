@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 from jax import Array
@@ -32,18 +32,26 @@ class TensorRules(CalibratedRules):
 
     factor: CalibratedRules = dataclasses.field(kw_only=True)
     order: int = 2
+    smallest_delta: ClassVar[float] = 1e-6
 
     def _excess(self) -> float:
         return (3**self.order - 1) / 2
 
+    def _growth(self, d: int, delta: float) -> float:
+        return self._excess() * self.factor.alignment(d, delta) ** self.order
+
+    def widening(self, tail: float, dof: float) -> float:
+        return self.factor.widening(tail, dof / self._excess())
+
     def inflation(self, d: int, delta: float) -> float:
-        return self._excess() * self.factor.inflation(d, delta)
+        return self._growth(d, delta) * self.factor.inflation(d, delta)
 
     def fewest_rows(self, d: int, delta: float) -> int:
-        return math.ceil(self._excess() * self.factor.fewest_rows(d, delta))
+        return math.ceil(self._growth(d, delta) * self.factor.fewest_rows(d, delta))
 
     def linf_rows(self, d: int, eps: float, delta: float, targets: int) -> int:
-        return math.ceil(self._excess() * self.factor.linf_rows(d, eps, delta, targets))
+        rows = self.factor.linf_rows(d, eps, delta, targets)
+        return math.ceil(self._growth(d, delta / targets) * rows)
 
     def embedding_rows(self, d: int, eps: float, delta: float) -> int:
         return math.ceil(self._excess() * self.factor.embedding_rows(d, eps, delta))
@@ -73,7 +81,7 @@ class TensorSketch(KernelSketch):
         return kind(self.shape[0], tuple(S._kernel() for S in self.factors), self._sizes)
 
     def _rules(self) -> RowRules:
-        factor = self.factors[0]._rules()
+        factor = min(self.factors, key=lambda S: S.shape[1])._rules()
         assert isinstance(factor, CalibratedRules)
         # A plain matrix gets the rule for two factors, so that `linf_rows` reports that one.
         return TensorRules(f"tensor_{factor.name}", factor=factor, order=max(len(self.factors), 2))
