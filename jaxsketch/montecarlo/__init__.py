@@ -16,7 +16,7 @@ from jaxsketch.montecarlo.diagnostics import (
     subspace_distortion,
 )
 from jaxsketch.montecarlo.estimates import Interval, exceedance, failure_probability, quantile
-from jaxsketch.montecarlo.plots import plot_deviations, plot_failure
+from jaxsketch.montecarlo.plots import plot_deviations, plot_failure, plot_tail
 from jaxsketch.montecarlo.properties import (
     CoordinatewiseEmbedding,
     HansonWright,
@@ -28,6 +28,7 @@ from jaxsketch.montecarlo.properties import (
 )
 from jaxsketch.montecarlo.search import RowCount, smallest_m
 from jaxsketch.montecarlo.sweeps import Table, sweep
+from jaxsketch.montecarlo.tails import TailProbability, tail_probability
 from jaxsketch.montecarlo.theory import gaussian_tail
 
 __all__ = [
@@ -37,6 +38,7 @@ __all__ = [
     "InversionBias",
     "RowCount",
     "Table",
+    "TailProbability",
     "column_norms",
     "coordinatewise_embedding",
     "direction_deviations",
@@ -54,10 +56,12 @@ __all__ = [
     "max_inner_product",
     "plot_deviations",
     "plot_failure",
+    "plot_tail",
     "product_error",
     "quantile",
     "smallest_m",
     "subspace_distortion",
     "sweep",
+    "tail_probability",
     "trials",
 ]

@@ -1,4 +1,4 @@
-"""Pictures of sweeps and deviations. They need matplotlib, which the `plot` extra installs."""
+"""Pictures of sweeps, deviations and tails. They need matplotlib, from the `plot` extra."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxsketch.montecarlo.estimates import clopper_pearson
+from jaxsketch.montecarlo.tails import TailProbability
 from jaxsketch.montecarlo.theory import MEASURES, gaussian_tail, require_measure
 
 if TYPE_CHECKING:
@@ -31,6 +32,12 @@ def _draw_rate(ax: "Axes", x: Any, rate: Any, lower: Any, upper: Any, **style: A
     # A logarithmic axis has no zero, so the curve and its band end where nothing failed.
     (line,) = ax.plot(x, np.where(rate > 0, rate, np.nan), **style)
     ax.fill_between(x, lower, upper, where=rate > 0, color=line.get_color(), **_BAND)
+
+
+def _check_theory(m: int | None, d: int | None, measure: str) -> None:
+    require_measure(measure)
+    if (m is None) != (d is None):
+        raise ValueError(f"Pass both m and d for the theory, or neither: got m={m} and d={d}.")
 
 
 def plot_failure(table: Any, *, theory: bool = True, ax: "Axes | None" = None) -> "Axes":
@@ -96,9 +103,7 @@ def plot_deviations(
     Returns:
         The axes.
     """
-    require_measure(measure)
-    if (m is None) != (d is None):
-        raise ValueError(f"Pass both m and d for the theory, or neither: got m={m} and d={d}.")
+    _check_theory(m, d, measure)
     named = deviations if isinstance(deviations, Mapping) else {"measured": deviations}
     samples = {name: np.asarray(values, float) for name, values in named.items()}
     if not samples or any(values.ndim != 1 or values.size == 0 for values in samples.values()):
@@ -115,5 +120,49 @@ def plot_deviations(
         ax.plot(grid, gaussian_tail(grid, m, d, measure=measure), label="Gaussian bound", **_THEORY)
     ax.set(yscale="log", ylim=(0.5 / max(values.size for values in samples.values()), 1.5))
     ax.set(xlim=(0, grid[-1]), xlabel=MEASURES[measure], ylabel="share of trials above")
+    ax.legend(fontsize="small")
+    return ax
+
+
+def plot_tail(
+    tails: Any,
+    *,
+    m: int | None = None,
+    d: int | None = None,
+    measure: str = "linf",
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """P(score > t) against t with its band, down to the threshold of `tail_probability`.
+
+    A curve is dotted, and has no band, where the run gave no interval.
+
+    Args:
+        tails: A result of `tail_probability`, or a dictionary of such results by name.
+        m: The number of rows in the sketch. With `d`, it overlays `gaussian_tail`.
+        d: The number of columns of A.
+        measure: What the score is, as in `sweep`. It matters only with `m` and `d`.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+    """
+    _check_theory(m, d, measure)
+    named = tails if isinstance(tails, Mapping) else {"measured": tails}
+    if not named or not all(
+        isinstance(tail, TailProbability) and tail.estimate.ndim == 0 for tail in named.values()
+    ):
+        raise ValueError("tails must be one result of tail_probability, or a dictionary of them.")
+    ax = _axes(ax)
+    for name, tail in named.items():
+        t, first = np.unique(tail.levels, return_index=True)
+        curve = tail.curve.estimate, tail.curve.lower, tail.curve.upper
+        rate, lower, upper = (np.asarray(values)[first] for values in curve)
+        _draw_rate(ax, t, np.where(lower > 0, rate, 0), lower, upper, label=name)
+        ax.plot(t, np.where(rate > 0, rate, np.nan), ":", color=ax.lines[-1].get_color())
+    ax.set(yscale="log", xlabel="t" if m is None else f"t, {MEASURES[measure]}")
+    ax.set(ylabel="P(score > t)", ylim=(ax.get_ylim()[0] / 3, 1.5))
+    if m is not None and d is not None:
+        grid = np.linspace(max(ax.dataLim.x0, 0), max(ax.dataLim.x1, 0), _CURVE_POINTS)
+        ax.plot(grid, gaussian_tail(grid, m, d, measure=measure), label="Gaussian bound", **_THEORY)
     ax.legend(fontsize="small")
     return ax
