@@ -2,7 +2,6 @@
 
 from jaxsketch import montecarlo, streaming
 from jaxsketch._core.status import Status
-from jaxsketch._products import KhatriRao, Kronecker
 from jaxsketch.applications.classifier import Classification, classify, sketched_classifier
 from jaxsketch.applications.constrained import sketched_constrained_lstsq
 from jaxsketch.applications.covariance import sketched_covariance, sketched_inverse_covariance
@@ -17,6 +16,10 @@ from jaxsketch.applications.pseudoinverse import sketched_pinv
 from jaxsketch.applications.top_k import top_k
 from jaxsketch.kernels.backend import KernelInfo, kernel_info, use_kernels
 from jaxsketch.kernels.fwht import fwht
+from jaxsketch.operators.base import Operator
+from jaxsketch.operators.functions import hessian_operator, jacobian_operator, operator
+from jaxsketch.operators.kernel_matrix import kernel_operator
+from jaxsketch.operators.products import KhatriRao, Kronecker
 from jaxsketch.optim.gauss_newton import gauss_newton_curvature
 from jaxsketch.optim.linear import linear_curvature
 from jaxsketch.optim.newton import scale_by_sketched_newton, sketched_newton
@@ -35,7 +38,8 @@ from jaxsketch.sketches.srct import srct
 from jaxsketch.sketches.srft import srft
 from jaxsketch.sketches.srht import mixed_srht, srht
 from jaxsketch.sketches.tensor import tensor_srct, tensor_srht
-from jaxsketch.solvers.lstsq import Preconditioner, lstsq, preconditioner
+from jaxsketch.solvers.lstsq import lstsq
+from jaxsketch.solvers.preconditioner import Preconditioner, preconditioner
 from jaxsketch.solvers.randomized_svd import TruncatedSVD, randomized_svd
 from jaxsketch.solvers.sketched_lstsq import sketch_and_solve, sketched_lstsq
 from jaxsketch.solvers.solution import Solution
@@ -48,6 +52,7 @@ __all__ = [
     "KernelInfo",
     "KhatriRao",
     "Kronecker",
+    "Operator",
     "Preconditioner",
     "Sketch",
     "SketchedNewtonState",
@@ -63,7 +68,10 @@ __all__ = [
     "fwht",
     "gauss_newton_curvature",
     "gaussian",
+    "hessian_operator",
+    "jacobian_operator",
     "kernel_info",
+    "kernel_operator",
     "leave_one_out_loss",
     "less",
     "less_uniform",
@@ -74,6 +82,7 @@ __all__ = [
     "lstsq",
     "mixed_srht",
     "montecarlo",
+    "operator",
     "paper_rows",
     "preconditioner",
     "predicted_excess_loss",

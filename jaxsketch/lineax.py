@@ -10,8 +10,9 @@ from jax.flatten_util import ravel_pytree
 
 from jaxsketch._core.checks import as_key
 from jaxsketch._core.status import Status
+from jaxsketch.operators.conversion import as_matrix
 from jaxsketch.sketches.family import Family
-from jaxsketch.solvers.lstsq import Preconditioner, preconditioner, solve_adjoint
+from jaxsketch.solvers.preconditioner import Preconditioner, preconditioner, solve_adjoint
 
 try:
     import equinox as eqx
@@ -46,7 +47,8 @@ def _unravel(frozen: Any, flat: Array) -> Any:
 class SketchedLeastSquares(lx.AbstractLinearSolver):
     """`js.lstsq` as a lineax solver, for operators of any shape and rank.
 
-    The operator is formed as a matrix. Its preconditioner is lineax's `state`, so derivatives and
+    The operator is used by its products, and not formed. Its preconditioner is
+    lineax's `state`, so derivatives and
     further right-hand sides reuse it.
 
     Attributes:
@@ -69,7 +71,7 @@ class SketchedLeastSquares(lx.AbstractLinearSolver):
     sketch: Family | None = eqx.field(default=None, static=True, kw_only=True)
 
     def init(self, operator: lx.AbstractLinearOperator, options: dict[str, Any]) -> _State:
-        A = operator.as_matrix()
+        A = as_matrix("operator", operator)
         wide = A.shape[0] < A.shape[1]
         P = preconditioner(self.key, A.T if wide else A, m=self.m, sketch=self.sketch)
         structures = _freeze(operator.in_structure()), _freeze(operator.out_structure())

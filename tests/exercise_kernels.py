@@ -9,8 +9,7 @@ from support import KEY, normal
 
 import jaxsketch as js
 from jaxsketch.kernels.cholesky import inverse_cholesky
-from jaxsketch.kernels.long_sums import normal_residual
-from jaxsketch.kernels.normal import gram
+from jaxsketch.kernels.normal import dense_residual, gram
 
 SHAPES = [(1, 1, 1), (9, 9001, 1), (5, 9000, 3), (19, 2047, 7), (2100, 1030, 17), (6, 1500, 131)]
 SHAPES += [(1100, 4200, 48)]  # Read by pairs of cache lines.
@@ -22,7 +21,7 @@ def exercise(hadamard, sparse, fourier, A, Y, scale, entries):
     for S in (*hadamard, sparse):
         results += [S.apply(A[1:], scale=scale[1:], start=1), S @ A, S.T @ Y]
     products = gram(A, scale)
-    results += [inverse_cholesky(products), normal_residual(A, products[:, :1], A[:, :1], scale)]
+    results += [inverse_cholesky(products), dense_residual(A, products[:, :1], A[:, :1], scale)]
     return results, [(S @ A, S.T @ Y) for S in fourier]
 
 

@@ -24,8 +24,11 @@ def test_solver(name):
 
 
 def test_newton_step_nearly_solves_least_squares():
-    # The excess loss shrinks by about d/m = 0.02.
-    assert np.linalg.norm(A @ run("sketched_newton") - b) ** 2 < 0.2 * b @ b
+    # The share of the loss that is left is about χ²(d) / m, whose mean is 0.02. The line search
+    # can only lower it, and the mean of 64 steps has a standard error of 0.0018.
+    step = jax.jit(jax.vmap(lambda key: CALLS["sketched_newton"](key, A, b, M)))
+    shares = np.linalg.norm(step(jax.random.split(KEY, 64)) @ A.T - b, axis=1) ** 2 / (b @ b)
+    assert 0.005 < shares.mean() < D / M + 4 * 0.0018
 
 
 def test_randomized_svd():

@@ -87,15 +87,15 @@ def test_no_pytree_can_be_mistaken_for_another():
 
 
 def test_imports_point_down():
-    layers = {"kernels": 1, "_factorization": 2, "sketches": 3, "solvers": 4}
+    order = ["_core", "kernels", "linalg", "operators", "sketches", "solvers"]
 
     def layer(name):
-        return layers.get(name, 0 if name.startswith("_") else 5)
+        return order.index(name) if name in order else len(order)
 
     for path in ROOT.glob("jaxsketch/**/*.py"):
         own = path.relative_to(ROOT / "jaxsketch").with_suffix("").parts[0]
         for used in re.findall(r"^\s*from jaxsketch\.(\w+)", path.read_text(), re.M):
-            assert own in ("__init__", used) or layer(used) < layer(own) or layer(used) == 0, path
+            assert own in ("__init__", "_released", used) or layer(used) < layer(own), path
 
 
 @pytest.mark.parametrize("name", ["sketched_lstsq", "lstsq", "sketched_lasso", "sketched_newton"])

@@ -19,3 +19,10 @@ def namespace(*arrays: Any) -> Any:
         if not isinstance(array, np.ndarray | np.generic) and isinstance(array, jax.Array):
             return jnp
     return np
+
+
+def stop_gradient(tree: Any) -> Any:
+    """`jax.lax.stop_gradient`, which leaves NumPy arrays as they are."""
+    if isinstance(tree, np.ndarray | np.generic) or tree is None:
+        return tree
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if namespace(x) is jnp else x, tree)

@@ -1,19 +1,29 @@
 """The types to compute in."""
 
-import jax
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
 
+@functools.cache
 def working_dtype(*dtypes: DTypeLike) -> np.dtype:
     """The type to compute in: the widest of `dtypes`, and at least float32."""
-    # JAX refuses to promote 8-bit floats.
-    wide = [dtype for dtype in dtypes if jnp.dtype(dtype).itemsize >= 4]
-    with jax.numpy_dtype_promotion("standard"):
-        return jnp.result_type(jnp.float32, *wide)
+    return np.result_type(np.float32, *(dtype for dtype in dtypes if np.dtype(dtype).itemsize >= 4))
 
 
+@functools.cache
 def real_dtype(dtype: DTypeLike) -> np.dtype:
     """The type of the real part."""
     return jnp.finfo(dtype).dtype
+
+
+def is_complex(dtype: DTypeLike) -> bool:
+    """Whether the type is complex."""
+    return np.dtype(dtype).kind == "c"
+
+
+def with_precision_of(dtype: DTypeLike, other: DTypeLike) -> np.dtype:
+    """`dtype` with the digits of `other`. A real type stays real, and a complex one complex."""
+    return working_dtype(real_dtype(other), np.complex64 if is_complex(dtype) else np.float32)

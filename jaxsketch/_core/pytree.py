@@ -8,9 +8,9 @@ import jax
 Class = TypeVar("Class", bound=type)
 
 
-def static() -> Any:
+def static(**options: Any) -> Any:
     """Marks a field as static: part of the pytree's structure, and not a leaf."""
-    return dataclasses.field(metadata={"static": True})
+    return dataclasses.field(metadata={"static": True}, **options)
 
 
 def pytree(cls: Class) -> Class:

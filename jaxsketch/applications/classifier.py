@@ -6,10 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsketch._core.arithmetic import dot
 from jaxsketch._core.checks import static_int
 from jaxsketch._core.dtypes import working_dtype
-from jaxsketch._operands import as_matrix, as_operand, as_row_values, densify, multiply
+from jaxsketch._core.inputs import as_row_values
 from jaxsketch.applications.estimate import as_solution
+from jaxsketch.operators.conversion import as_matrix, as_operand
 from jaxsketch.sketches.family import Family
 from jaxsketch.solvers.sketched_lstsq import sketched_lstsq
 from jaxsketch.solvers.solution import Solution
@@ -106,12 +108,10 @@ def classify(fit: Solution, A: Any) -> Classification:
     if A.ndim not in (1, 2) or A.shape[-1] != d:
         raise ValueError(f"A must have shape ({d},) or (k, {d}), got {A.shape}.")
     dtype = working_dtype(A.dtype, fit.x.dtype)
-    A = A.astype(dtype)
     _require_real(A)
-    scores = multiply(A, fit.x.astype(dtype))
-    bound = fit.prediction_bound(densify("A", A, "Classify fewer examples at a time.")).astype(
-        dtype
-    )
+    _require_real(fit.x)
+    rows = A._formed("A", "Classify fewer examples at a time.").astype(dtype)
+    scores, bound = dot(rows, fit.x.astype(dtype)), fit.prediction_bound(rows).astype(dtype)
     labels = jnp.argmax(scores, axis=-1)
     best = jax.nn.one_hot(labels, num_classes, dtype=bool)
     floor = jnp.sum(jnp.where(best, scores - bound, 0), axis=-1)

@@ -75,7 +75,7 @@ def sketched_constrained_lstsq(
 
     Args:
         key: A PRNG key.
-        A: The n × d matrix: dense, sparse or a lazy product, real or complex.
+        A: The n × d matrix: dense, sparse or an operator; real or complex.
         b: The right-hand side, of shape (n,) or (n, r). Each column is a separate problem.
         projection: Maps a vector of shape (d,) to the nearest point of the set, as those of
             `optax.projections` do. Each new function is compiled anew. To vary a parameter
@@ -103,7 +103,7 @@ def sketched_constrained_lstsq(
         >>> bool(fit.ok), fit.x.round().tolist()
         (True, [1.0, 0.0, 3.0])
     """
-    problem = make_problem(A, b, weights, products=True)
+    problem = make_problem(A, b, weights)
     if not callable(projection):
         raise TypeError(
             "projection must be a function such as optax.projections.projection_non_negative, "

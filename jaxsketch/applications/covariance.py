@@ -12,17 +12,13 @@ from jax import Array
 from jaxsketch._core.arithmetic import adjoint, norm, rescale
 from jaxsketch._core.checks import as_key, probability, static_int
 from jaxsketch._core.status import Status
-from jaxsketch._operands import Operand
-from jaxsketch.applications.estimate import (
-    ROUNDING,
-    Estimate,
-    as_data,
-    to_estimate,
-    whiten,
-)
+from jaxsketch.applications.estimate import Estimate, to_estimate, whiten
 from jaxsketch.kernels.long_sums import gram_matrix
 from jaxsketch.kernels.sharding import with_automatic_axes
 from jaxsketch.linalg.factorization import column_scale
+from jaxsketch.linalg.rounding import rank_cutoff
+from jaxsketch.operators.base import Operator
+from jaxsketch.operators.conversion import as_working_matrix
 from jaxsketch.sketches.base import Sketch, sketch_or_keep
 from jaxsketch.sketches.default import family_for
 from jaxsketch.sketches.family import Family, draw
@@ -40,7 +36,7 @@ def sketched_covariance(
 
     Args:
         key: A PRNG key.
-        A: The n × d matrix: dense, sparse or a lazy product, real or complex.
+        A: The n × d matrix: dense, sparse or an operator; real or complex.
         m: The number of rows in the sketch. It may be less than d.
         delta: The probability with which any of the bounds may fail.
         sketch: A family, a `functools.partial` of one, or your own `f(key, m, A)`. By default
@@ -52,7 +48,12 @@ def sketched_covariance(
         >>> bool(jnp.all(jnp.abs(C.value - A.T @ A) <= C.error_bound))
         True
     """
-    key, A, m, delta = as_key(key), as_data(A), static_int("m", m), probability("delta", delta)
+    key, A, m, delta = (
+        as_key(key),
+        as_working_matrix("A", A),
+        static_int("m", m),
+        probability("delta", delta),
+    )
     S = draw(family_for(A, sketch), key, m, A) if m < A.shape[0] else None
     return _covariance(S, A, delta)
 
@@ -68,7 +69,7 @@ def sketched_inverse_covariance(
 
     Args:
         key: A PRNG key.
-        A: The n × d matrix: dense, sparse or a lazy product, real or complex, of any rank.
+        A: The n × d matrix: dense, sparse or an operator; real or complex, of any rank.
         m: The number of rows in the sketch, at least d + 2.
         delta: The probability with which any of the bounds may fail.
         sketch: A family, a `functools.partial` of one, or your own `f(key, m, A)`. By default
@@ -80,7 +81,12 @@ def sketched_inverse_covariance(
         >>> bool(jnp.all(jnp.abs(P.value - jnp.linalg.inv(A.T @ A)) <= P.error_bound))
         True
     """
-    key, A, m, delta = as_key(key), as_data(A), static_int("m", m), probability("delta", delta)
+    key, A, m, delta = (
+        as_key(key),
+        as_working_matrix("A", A),
+        static_int("m", m),
+        probability("delta", delta),
+    )
     n, d = A.shape
     if m < min(n, d + 2):
         raise ValueError(
@@ -116,24 +122,24 @@ def _scaled_gram(X: Array) -> Array:
     return rescale(rescale(gram_matrix(rescale(X, 1 / scale)), scale[:, None]), scale[None, :])
 
 
-def _is_proved(S: Sketch | None, A: Operand) -> bool:
+def _is_proved(S: Sketch | None, A: Operator) -> bool:
     return S is None or (isinstance(S, Gaussian) and jnp.issubdtype(A.dtype, jnp.floating))
 
 
 @functools.partial(jax.jit, static_argnums=2)
 @with_automatic_axes
-def _covariance(S: Sketch | None, A: Operand, delta: float) -> Estimate:
+def _covariance(S: Sketch | None, A: Operator, delta: float) -> Estimate:
     X = sketch_or_keep(S, A)
     m, d = X.shape
     low, high = (m, m) if S is None else _chi_squared_range(m, d, delta)
-    rounding = (ROUNDING + math.sqrt(m)) * jnp.finfo(X.dtype).eps
+    rounding = rank_cutoff(X.dtype) + math.sqrt(m) * jnp.finfo(X.dtype).eps
     bound = _entrywise(X.T, low / m, high / m, rounding) + jnp.finfo(X.dtype).tiny
     return to_estimate(_scaled_gram(X), bound, jnp.int32(Status.OK), _is_proved(S, A))
 
 
 @functools.partial(jax.jit, static_argnums=2)
 @with_automatic_axes
-def _inverse_covariance(S: Sketch | None, A: Operand, delta: float) -> Estimate:
+def _inverse_covariance(S: Sketch | None, A: Operator, delta: float) -> Estimate:
     X = sketch_or_keep(S, A)
     (m, d), factor = X.shape, whiten(X, A)
     root, low, high = factor.whitener, 1.0, 1.0

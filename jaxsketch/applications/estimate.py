@@ -7,24 +7,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._core.arithmetic import dot
+from jaxsketch._core.arithmetic import dot, nan_unless, scale_rows
 from jaxsketch._core.checks import describe
-from jaxsketch._core.dtypes import working_dtype
 from jaxsketch._core.pytree import pytree, static
-from jaxsketch._core.status import Status
-from jaxsketch._operands import Operand, as_nonempty_matrix
+from jaxsketch._core.status import HasStatus, Status, faults_in, status_of
 from jaxsketch.kernels.long_sums import gram_matrix
-from jaxsketch.solvers.compression import lost_rank
-from jaxsketch.solvers.dense import fit_dense
-from jaxsketch.solvers.solution import Solution, first_status
-
-# The rounding error allowed for, in epsilons times the condition number. Calibrated, not proved.
-ROUNDING = 16
+from jaxsketch.linalg.cholesky_qr import orthonormalizer
+from jaxsketch.linalg.rounding import rank_cutoff
+from jaxsketch.operators.base import Operator
+from jaxsketch.solvers.direct import fit_dense
+from jaxsketch.solvers.rank import lost_rank
+from jaxsketch.solvers.solution import Solution
 
 
 @pytree
 @dataclasses.dataclass(frozen=True, eq=False)
-class Estimate:
+class Estimate(HasStatus):
     """An array with a bound on the error of each entry. It is a pytree.
 
     Attributes:
@@ -40,17 +38,12 @@ class Estimate:
     status: Array
     guaranteed: bool = static()
 
-    @property
-    def ok(self) -> Array:
-        """Whether `status` is `Status.OK`."""
-        return self.status == Status.OK.value
-
 
 def to_estimate(value: Array, bound: Array, status: Array, guaranteed: bool) -> Estimate:
     """Wraps a result, and flags it if it is not finite."""
-    explained = jnp.all(jnp.isfinite(value)) | (status == Status.NEGATIVE_WEIGHT.value)
-    status = jnp.where(explained, status, jnp.int32(Status.NON_FINITE))
-    value = jnp.where(status == Status.NON_FINITE.value, jnp.nan, value)
+    overflowed = {Status.NON_FINITE: ~jnp.all(jnp.isfinite(value))}
+    status = status_of(faults_in(status, *list(Status)[1:]), overflowed)
+    value = nan_unless(status != Status.NON_FINITE.value, value)
     bound = jnp.where(status == Status.OK.value, jax.lax.stop_gradient(bound), jnp.inf)
     return Estimate(value, jnp.broadcast_to(bound, value.shape), status, guaranteed)
 
@@ -64,12 +57,6 @@ def as_solution(name: str, value: Any) -> Solution:
     if value.status.ndim != 0:
         raise ValueError(f"{name} is a batch of solutions. Map over it with jax.vmap.")
     return value
-
-
-def as_data(A: Any) -> Operand:
-    """A matrix that is not empty, in float32 or wider."""
-    A = as_nonempty_matrix("A", A)
-    return A.astype(working_dtype(A.dtype))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,18 +78,12 @@ class Whitened:
     status: Array
 
 
-def whiten(X: Array, A: Operand) -> Whitened:
+def whiten(X: Array, A: Operator) -> Whitened:
     """Factorises X, a sketch of A, differentiably, and checks its rank against A."""
-    fit = fit_dense(X, X[:, :0], None)
-    factor = fit.factor
-    whitener = fit.errors.whitener / factor.scale[:, None].astype(X.dtype)
+    fit, factor = fit_dense(X, X[:, :0], None)
+    whitener = scale_rows(fit.errors.whitener, 1 / factor.scale)
     basis = dot(X, whitener)
-    # A factor from the Gram matrix whitens only roughly. One Newton step squares its error.
-    polish = 1.5 * jnp.eye(X.shape[1], dtype=X.dtype) - 0.5 * gram_matrix(basis)
-    status = first_status(
-        (~factor.finite, Status.NON_FINITE),
-        (factor.is_ill_conditioned(), Status.ILL_CONDITIONED),
-        (lost_rank(factor, A, None), Status.RANK_LOST),
-    )
-    rounding = ROUNDING * jnp.finfo(X.dtype).eps * factor.condition
+    polish = orthonormalizer(gram_matrix(basis), factor.kept)
+    status = status_of(factor.faults(), {Status.RANK_LOST: lost_rank(factor, A, None)})
+    rounding = rank_cutoff(X.dtype) * factor.condition
     return Whitened(dot(whitener, polish), dot(basis, polish), factor.rank, rounding, status)

@@ -8,11 +8,12 @@ from jax import Array
 
 from jaxsketch._core.arithmetic import rescale
 from jaxsketch._core.dtypes import real_dtype
+from jaxsketch._core.inputs import as_real_scalar, to_device
 from jaxsketch._core.pytree import pytree
 from jaxsketch.sketches.family import Family
 from jaxsketch.solvers.convex.composite import solve_composite
 from jaxsketch.solvers.convex.proximal import Frame, Term
-from jaxsketch.solvers.problem import as_real_scalar, make_problem
+from jaxsketch.solvers.problem import make_problem
 from jaxsketch.solvers.solution import Solution
 
 
@@ -103,7 +104,7 @@ def sketched_lasso(
 
     Args:
         key: A PRNG key.
-        A: The n × d matrix: dense, sparse or a lazy product, real or complex.
+        A: The n × d matrix: dense, sparse or an operator; real or complex.
         b: The right-hand side, of shape (n,) or (n, r). Each column is a separate problem.
         m: The number of rows in the sketch. If m ≥ n, the full problem is solved.
         radius: The bound on ‖x‖₁. Pass this or `penalty`.
@@ -127,17 +128,14 @@ def sketched_lasso(
         >>> bool(fit.ok), jnp.flatnonzero(jnp.abs(fit.x) > 0.2).tolist()
         (True, [3, 150])
     """
-    problem = make_problem(A, b, weights, products=True)
+    problem = make_problem(A, b, weights)
     if (radius is None) == (penalty is None):
         raise ValueError(
             f"Pass exactly one of radius and penalty, got radius={radius} and penalty={penalty}."
         )
-    dtype = real_dtype(problem.dtype)
-    term = (
-        _Penalty(as_real_scalar("penalty", penalty, dtype))
-        if radius is None
-        else _Ball(as_real_scalar("radius", radius, dtype))
-    )
+    name, value = ("penalty", penalty) if radius is None else ("radius", radius)
+    strength = to_device(as_real_scalar(name, value)).astype(real_dtype(problem.dtype))
+    term = _Penalty(strength) if radius is None else _Ball(strength)
     return solve_composite(
         key,
         problem,

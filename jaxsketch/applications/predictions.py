@@ -11,7 +11,7 @@ from jax import Array
 from jaxsketch._core.arithmetic import norm, rescale
 from jaxsketch._core.checks import static_int
 from jaxsketch._core.dtypes import working_dtype
-from jaxsketch._operands import as_array
+from jaxsketch._core.inputs import as_array
 from jaxsketch.applications.estimate import as_solution
 from jaxsketch.solvers.solution import Solution
 
@@ -61,7 +61,7 @@ def leave_one_out_loss(fit: Solution) -> Array:
         True
     """
     fit = as_solution("fit", fit)
-    length, noise = fit.residual_norm, getattr(fit._errors, "noise", None)
+    length, noise = fit.residual_norm, fit._errors.noise
     if noise is not None:
         spare = 1 - noise.leverages
         # A row of leverage one decides its own prediction, and says nothing about the loss.

@@ -18,8 +18,9 @@ from jaxsketch._core.checks import (
     require_memory,
     static_int,
 )
-from jaxsketch._operands import Operand
-from jaxsketch.applications.estimate import Estimate, as_data, to_estimate, whiten
+from jaxsketch.applications.estimate import Estimate, to_estimate, whiten
+from jaxsketch.operators.base import Operator
+from jaxsketch.operators.conversion import as_working_matrix
 from jaxsketch.sketches.base import Sketch, sketch_or_keep
 from jaxsketch.sketches.default import family_for
 from jaxsketch.sketches.family import Family, draw
@@ -51,7 +52,7 @@ def sketched_pinv(
 
     Args:
         key: A PRNG key.
-        A: The n × d matrix: dense, sparse or a lazy product, real or complex, of any rank.
+        A: The n × d matrix: dense, sparse or an operator; real or complex, of any rank.
         rows: An index or a vector of indices below d. By default all.
         columns: An index or a vector of indices below n. By default all.
         eps: The accuracy, from which `linf_rows` chooses m. It is 0.5 if m is not given either.
@@ -71,7 +72,7 @@ def sketched_pinv(
         >>> bool(error <= entry.error_bound < entry.value / 10)
         True
     """
-    key, A, delta = as_key(key), as_data(A), probability("delta", delta)
+    key, A, delta = as_key(key), as_working_matrix("A", A), probability("delta", delta)
     n, d = static_int("The number of rows in A", A.shape[0], maximum=MAX_ROWS), A.shape[1]
     rows, columns = _as_indices("rows", rows, d), _as_indices("columns", columns, n)
     height, width = d if rows is None else rows.size, n if columns is None else columns.size
@@ -102,7 +103,7 @@ def _take(array: Array, indices: Array | None, axis: int) -> Array:
 
 @functools.partial(jax.jit, static_argnums=4)
 def _entries(
-    S: Sketch | None, A: Operand, rows: Array | None, columns: Array | None, delta: float
+    S: Sketch | None, A: Operator, rows: Array | None, columns: Array | None, delta: float
 ) -> Estimate:
     n, d = A.shape
     factor = whiten(sketch_or_keep(S, A), A)

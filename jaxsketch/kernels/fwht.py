@@ -14,7 +14,7 @@ from jax.interpreters import ad
 
 from jaxsketch._core.arithmetic import dot
 from jaxsketch._core.dtypes import working_dtype
-from jaxsketch._operands import as_array
+from jaxsketch._core.inputs import as_array
 from jaxsketch.kernels.primitive import bind, kernel_primitive
 from jaxsketch.kernels.sharding import Split, with_automatic_axes
 

@@ -4,7 +4,8 @@ jaxlib spreads a batch over XLA's threads and blocks the calling thread, itself 
 it is done. As many independent calls as there are threads then wait for each other for ever. Under
 `vmap` both branches of a `cond` run, so on two cores that takes only one solver.
 
-JAX's derivatives of these functions call LAPACK again, so each has its own rule here.
+JAX's derivatives of these functions call LAPACK again, so each has its own rule here. NumPy
+arrays go straight to NumPy or SciPy.
 """
 
 import functools
@@ -14,9 +15,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
-from jax import Array
+import numpy as np
+import scipy.linalg
 
-from jaxsketch._core.arithmetic import adjoint, dot, rescale
+from jaxsketch._core.arithmetic import adjoint, dot, nan_unless, rescale
+from jaxsketch._core.arrays import Array, namespace
 
 
 def _unbatched(function: Callable[..., Any], *matrices: Array, **options: Any) -> Any:
@@ -39,6 +42,8 @@ def _guarded(function: Callable[..., Any], rule: Callable[..., Any]) -> Callable
     single.defjvp(lambda options, matrices, tangents: rule(*matrices, *tangents, **options))
 
     def call(*matrices: Array, **options: Any) -> Any:
+        if namespace(*matrices) is np:
+            return function(*matrices, **options)
         if matrices[0].ndim > 2:
             return jax.vmap(functools.partial(call, **options))(*matrices)
         return single(options, *matrices)
@@ -128,11 +133,11 @@ def _svd_rule(X: Array, dX: Array, *, compute_uv: bool = True, **_: Any) -> tupl
     return (U, s, Vh), (dU, jnp.diag(core).real, dVh)
 
 
-def _plain(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function` with a plain tuple for its named one."""
+def _method(name: str) -> Callable[..., Any]:
+    """The function of this name for a matrix's own library, with a plain tuple for a named one."""
 
-    def call(X: Array, **options: Any) -> Any:
-        result = function(X, **options)
+    def call(X: Array, *others: Array, **options: Any) -> Any:
+        result = getattr(namespace(X, *others).linalg, name)(X, *others, **options)
         return tuple(result) if isinstance(result, tuple) else result
 
     return call
@@ -142,20 +147,35 @@ def _nan_unless_finite(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, or NaN for a matrix that is not finite, on which LAPACK may iterate for ever."""
 
     def call(X: Array, **options: Any) -> Any:
-        finite = jnp.all(jnp.isfinite(X))
-        result = function(jnp.where(finite, X, 0), **options)
-        return jax.tree.map(lambda part: jnp.where(finite, part, jnp.nan), result)
+        xp = namespace(X)
+        finite = xp.isfinite(X).all()
+        result = function(xp.where(finite, X, 0), **options)
+        return jax.tree.map(functools.partial(nan_unless, finite), result)
 
     return call
 
 
 def _thin_svd(X: Array, *, compute_uv: bool = True, **_: Any) -> Any:
-    return jnp.linalg.svd(X, full_matrices=False, compute_uv=compute_uv)
+    return _method("svd")(X, full_matrices=False, compute_uv=compute_uv)
 
 
-cholesky = _guarded(jnp.linalg.cholesky, _cholesky_rule)
-eigh = _guarded(_nan_unless_finite(_plain(jnp.linalg.eigh)), _eigh_rule)
-qr = _guarded(_plain(jnp.linalg.qr), _qr_rule)
-solve = _guarded(jnp.linalg.solve, _solve_rule)
-solve_triangular = _guarded(jax.scipy.linalg.solve_triangular, _triangular_rule)
-svd = _guarded(_nan_unless_finite(_plain(_thin_svd)), _svd_rule)
+def _cholesky(G: Array, **options: Any) -> Array:
+    try:
+        return _method("cholesky")(G, **options)
+    except np.linalg.LinAlgError:  # JAX gives NaN instead.
+        return np.full_like(G, np.nan)
+
+
+def _solve_triangular(T: Array, B: Array, *, lower: bool = False) -> Array:
+    if namespace(T, B) is jnp:
+        return jax.scipy.linalg.solve_triangular(T, B, lower=lower)
+    # Unlike scipy.linalg.solve_triangular, BLAS divides by a zero pivot as JAX does.
+    return scipy.linalg.get_blas_funcs("trsm", (T, B))(1, T, B, lower=lower) if B.size else B
+
+
+cholesky = _guarded(_cholesky, _cholesky_rule)
+eigh = _guarded(_nan_unless_finite(_method("eigh")), _eigh_rule)
+qr = _guarded(_method("qr"), _qr_rule)
+solve = _guarded(_method("solve"), _solve_rule)
+solve_triangular = _guarded(_solve_triangular, _triangular_rule)
+svd = _guarded(_nan_unless_finite(_thin_svd), _svd_rule)

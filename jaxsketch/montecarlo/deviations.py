@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 
 from jaxsketch._core.arithmetic import abs2, dot, largest, norm
 from jaxsketch._core.checks import as_key
-from jaxsketch._operands import Operand, as_array
+from jaxsketch._core.inputs import as_array
 from jaxsketch.kernels.long_sums import adjoint_product
 from jaxsketch.montecarlo.batches import Schedule, hashable, run
 from jaxsketch.montecarlo.subspace import (
@@ -25,6 +25,7 @@ from jaxsketch.montecarlo.subspace import (
     subspace_of,
     unit_columns,
 )
+from jaxsketch.operators.base import Operator
 from jaxsketch.sketches.default import family_for
 from jaxsketch.sketches.family import Family
 from jaxsketch.solvers.problem import make_problem
@@ -35,7 +36,7 @@ _RESIDUAL_NOISE = 4
 _MAX_RESIDUAL_NOISE = 16
 
 
-def checked_problem(A: Any, b: Any) -> tuple[Operand, Array]:
+def checked_problem(A: Any, b: Any) -> tuple[Operator, Array]:
     """A and b as matrices of one precision."""
     problem = make_problem(A, b)
     if problem.B.shape[1] == 0:
@@ -66,7 +67,7 @@ def for_family(sketch: Family, subspace: Subspace) -> Subspace:
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def error_trials(
-    sketch: Family, m: int, schedule: Schedule, key: Array, first: Any, A: Operand, exact: Subspace
+    sketch: Family, m: int, schedule: Schedule, key: Array, first: Any, A: Operator, exact: Subspace
 ) -> dict[str, Array]:
     """Every measure of error, for the trials numbered from `first`. They share one program."""
 

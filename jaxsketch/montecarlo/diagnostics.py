@@ -8,7 +8,6 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxsketch._core.arithmetic import adjoint, binary_scale, dot, largest, norm, rescale
-from jaxsketch._operands import as_array, as_operand
 from jaxsketch.kernels.long_sums import adjoint_product
 from jaxsketch.montecarlo.subspace import (
     Subspace,
@@ -19,6 +18,7 @@ from jaxsketch.montecarlo.subspace import (
     subspace_of,
     unit_columns,
 )
+from jaxsketch.operators.conversion import as_operand
 from jaxsketch.sketches.base import Sketch, as_sketch
 
 # The entries of SᵀS that are held at once.
@@ -27,8 +27,7 @@ _GRAM_BLOCK_ENTRIES = 2**22
 
 def _columns(name: str, value: Any) -> Array:
     operand = as_operand(name, value)
-    matrix = as_array(name, operand)[:, None] if operand.ndim == 1 else operand
-    return dense(checked_matrix(name, matrix))
+    return dense(checked_matrix(name, operand._as_matrix()))
 
 
 def subspace_distortion(S: Any, A: Any) -> Array:

@@ -15,8 +15,8 @@ from jax.sharding import Mesh
 
 from jaxsketch._core.checks import describe, probability, require_function, static_float
 from jaxsketch._core.dtypes import working_dtype
+from jaxsketch._core.inputs import as_array
 from jaxsketch._core.pytree import pytree, static
-from jaxsketch._operands import as_array
 from jaxsketch.montecarlo.batches import Schedule, run
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxsketch._core.checks import describe, require_memory
-from jaxsketch._operands import as_array
+from jaxsketch._core.inputs import as_array
 from jaxsketch.montecarlo.batches import Schedule, hashable, run
 from jaxsketch.montecarlo.deviations import (
     checked_problem,
@@ -53,7 +53,9 @@ def _custom_trials(
     measure: Any, sketch: Family, m: int, schedule: Schedule, key: Array, first: Any, A: Any, b: Any
 ) -> Array:
     def trial(key: Array) -> Array:
-        value = as_array("The result of measure", measure(draw(sketch, key, m, A), A, b))
+        value = as_array(
+            "The result of measure", measure(draw(sketch, key, m, A), A._as_given(), b)
+        )
         if value.ndim != 0 or jnp.iscomplexobj(value):
             raise ValueError(f"measure(S, A, b) must return a real scalar, got {describe(value)}.")
         return value

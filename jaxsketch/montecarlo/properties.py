@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 
 from jaxsketch._core.arithmetic import abs2, adjoint, binary_scale, dot, largest, norm, rescale
 from jaxsketch._core.checks import as_key, probability, static_float
-from jaxsketch._operands import Operand, as_array
+from jaxsketch._core.inputs import as_array
 from jaxsketch.kernels import lapack
 from jaxsketch.kernels.long_sums import gram_matrix
 from jaxsketch.montecarlo.batches import Schedule, hashable, run
@@ -31,6 +31,7 @@ from jaxsketch.montecarlo.subspace import (
     subspace_of,
     unit_columns,
 )
+from jaxsketch.operators.base import Operator
 from jaxsketch.sketches.default import family_for
 from jaxsketch.sketches.family import Family
 
@@ -225,7 +226,7 @@ def inversion_bias(
 
 @_compiled
 def _inversion_bias(
-    sketch: Family, m: int, schedule: Schedule, key: Array, A: Operand, subspace: Subspace
+    sketch: Family, m: int, schedule: Schedule, key: Array, A: Operator, subspace: Subspace
 ) -> InversionBias:
     kept, basis = subspace.kept, sampling_operand(sketch, subspace.basis)
 
@@ -310,7 +311,13 @@ def hanson_wright(
 
 @_compiled
 def _hanson_wright(
-    sketch: Family, m: int, schedule: Schedule, key: Array, A: Operand, B: Array, subspace: Subspace
+    sketch: Family,
+    m: int,
+    schedule: Schedule,
+    key: Array,
+    A: Operator,
+    B: Array,
+    subspace: Subspace,
 ) -> HansonWright:
     # A (AᴴA)^(-1/2) is the basis times the adjoint of the polar factor of `pinv`.
     left, _, right = lapack.svd(subspace.pinv)

@@ -16,16 +16,20 @@ from jaxsketch._core.arithmetic import adjoint, binary_scale, dot, largest, norm
 from jaxsketch._core.checks import MAX_ROWS, require_memory, static_int
 from jaxsketch._core.dtypes import real_dtype, working_dtype
 from jaxsketch._core.pytree import pytree
-from jaxsketch._operands import Operand, as_array, as_nonempty_matrix
+from jaxsketch._core.status import Status, status_of
 from jaxsketch.kernels import lapack
 from jaxsketch.kernels.cholesky import inverse_cholesky
 from jaxsketch.kernels.long_sums import gram_matrix
 from jaxsketch.kernels.normal import gram
-from jaxsketch.linalg.factorization import column_scale, factorize
-from jaxsketch.sketches.base import apply_operand
+from jaxsketch.linalg.cholesky_qr import factorize
+from jaxsketch.linalg.derivatives import with_derivatives_of
+from jaxsketch.linalg.factorization import column_scale
+from jaxsketch.operators.base import Operator
+from jaxsketch.operators.conversion import as_working_matrix
+from jaxsketch.operators.dense import Dense
 from jaxsketch.sketches.family import Family, draw
 from jaxsketch.sketches.gaussian import gaussian
-from jaxsketch.solvers.dense import with_derivatives_of
+from jaxsketch.solvers.rank import lost_rank
 
 # The basis errs by about this many epsilons times A's condition number with unit columns, so a
 # direction that the sketch shrinks below that is lost. The cap spares merely poor sketches.
@@ -55,17 +59,16 @@ class Subspace:
     valid: Array
 
 
-def checked_matrix(name: str, value: Any) -> Operand:
+def checked_matrix(name: str, value: Any) -> Operator:
     """`value` as a matrix that is not empty, in float32 or wider. Families get it in this form."""
-    matrix = as_nonempty_matrix(name, value)
-    return matrix.astype(working_dtype(matrix.dtype))
+    return as_working_matrix(name, value)
 
 
-def dense(matrix: Operand) -> Array:
+def dense(matrix: Operator) -> Array:
     """The matrix as an array, if that fits in memory."""
     size = 2 * math.prod(matrix.shape) * matrix.dtype.itemsize
     require_memory(f"A basis for a matrix of shape {matrix.shape}", size, "Use fewer rows.")
-    return as_array("A", matrix)
+    return matrix._formed()
 
 
 def common(*arrays: Array) -> list[Array]:
@@ -87,7 +90,7 @@ def singular_values(X: Array) -> Array:
 
 
 @jax.jit
-def subspace_of(matrix: Operand) -> Subspace:
+def subspace_of(matrix: Operator) -> Subspace:
     """Factorises a dense copy. Derivatives are those of a matrix of full column rank."""
     A = dense(matrix)
     frozen = jax.lax.stop_gradient(A)
@@ -101,7 +104,9 @@ def subspace_of(matrix: Operand) -> Subspace:
     pinv = rescale(dot(factor.whitener, polish), 1 / scale[:, None])
     pinv = rescale(pinv, 1 / binary_scale(largest(pinv, None)))
     size = singular_values(pinv)[0]
-    valid = factor.finite & ~factor.is_ill_conditioned() & ~factor.lost_rank_of(frozen, None)
+    valid = (status_of(factor.faults()) == Status.OK.value) & ~lost_rank(
+        factor, Dense(frozen), None
+    )
     pinv = rescale(pinv, 1 / jnp.where(size == 0, 1, size))
     return Subspace(dot(rough, polish), pinv, kept, factor.condition, valid & jnp.isfinite(size))
 
@@ -179,15 +184,15 @@ def _triangular_factor(columns: Array) -> Array:
     return jax.lax.complex(*jnp.split(R, 2, axis=1))
 
 
-def sample(key: Array, sketch: Family, m: int, data: Operand, operand: Array) -> Array:
+def sample(key: Array, sketch: Family, m: int, data: Operator, operand: Array) -> Array:
     """A draw from the law of S @ columns, where S is the family's sketch for `data`."""
     if sketch is not gaussian:
-        return apply_operand(draw(sketch, key, m, data), operand, None)
+        return Dense(operand)._sketched(draw(sketch, key, m, data))
     G = jax.random.normal(key, (m, len(operand)), real_dtype(operand.dtype))
     return dot(G.astype(operand.dtype), operand * m**-0.5)
 
 
-def checked_rows(m: Any, A: Operand, *, tall: bool = False) -> int:
+def checked_rows(m: Any, A: Operator, *, tall: bool = False) -> int:
     """`m` for sketches of A, of which one must fit in memory and, if `tall`, be solvable."""
     m, d = static_int("m", m, maximum=MAX_ROWS), A.shape[1]
     if tall and m < d:

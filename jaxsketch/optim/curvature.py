@@ -12,7 +12,8 @@ from jax.experimental.sparse import BCOO
 
 from jaxsketch._core.checks import require_function, require_memory
 from jaxsketch._core.dtypes import working_dtype
-from jaxsketch._operands import Operand, as_operand, densify, is_sparse
+from jaxsketch._core.inputs import as_array, is_sparse
+from jaxsketch.operators.conversion import as_operand
 from jaxsketch.optim.keywords import keywords_for
 from jaxsketch.optim.parameters import Parameters
 from jaxsketch.sketches.base import Sketch
@@ -37,7 +38,7 @@ class Root(abc.ABC):
         """S B, without forming B."""
 
     @abc.abstractmethod
-    def formed(self) -> Operand:
+    def formed(self) -> Any:
         """B itself."""
 
 
@@ -55,7 +56,7 @@ class Curvature(abc.ABC):
 def sketched_root(root: Root, point: Parameters, family: Family, key: Array, m: int) -> Array:
     """S B for a fresh sketch of m rows, or B itself if it is no taller than that."""
     if root.rows <= m:
-        return densify("the Hessian's square root", root.formed()).astype(point.dtype)
+        return as_array("the Hessian's square root", root.formed()).astype(point.dtype)
     outline: Any = jax.ShapeDtypeStruct((root.rows, point.size), point.dtype)
     if rules_of(family, outline, m).oblivious:
         return root.sketched(draw(family, key, m, outline)).astype(point.dtype)
@@ -72,19 +73,19 @@ def require_room(rows: int, point: Parameters) -> None:
     )
 
 
-def real_operand(name: str, value: Any, point: Parameters) -> Operand:
+def real_operand(name: str, value: Any, point: Parameters) -> Any:
     """`value` in a type at least as wide as the parameters', whose rounding sets the rank."""
     operand = as_operand(name, value)
     if jnp.issubdtype(operand.dtype, jnp.complexfloating):
         raise TypeError(
             f"{name} must be real, got dtype {operand.dtype}. Stack its real and imaginary parts."
         )
-    return operand.astype(working_dtype(operand.dtype, point.dtype))
+    return operand._in_precision(working_dtype(operand.dtype, point.dtype))._as_given()
 
 
 @dataclasses.dataclass(frozen=True)
 class _GivenRoot(Root):
-    matrix: Operand
+    matrix: Any
 
     @property
     def rows(self) -> int:
@@ -97,7 +98,7 @@ class _GivenRoot(Root):
     def sketched(self, S: Sketch) -> Array:
         return S.apply(self.matrix)
 
-    def formed(self) -> Operand:
+    def formed(self) -> Any:
         return self.matrix
 
 

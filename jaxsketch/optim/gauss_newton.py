@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch._core.checks import describe, require_function
-from jaxsketch._operands import is_sparse
+from jaxsketch._core.inputs import is_sparse
 from jaxsketch.kernels.sharding import vary_alike
 from jaxsketch.optim.curvature import Curvature, Root, require_room
 from jaxsketch.optim.loss import Batch, Loss, checked, loss_roots, read_batch

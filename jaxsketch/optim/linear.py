@@ -10,8 +10,9 @@ from jax import Array
 from jax.experimental.sparse import BCOO
 
 from jaxsketch._core.checks import require_function
-from jaxsketch._operands import Operand, as_matrix, densify, is_sparse, scale_rows
+from jaxsketch._core.inputs import as_array, is_sparse
 from jaxsketch.kernels.sharding import vary_alike
+from jaxsketch.operators.conversion import as_matrix
 from jaxsketch.optim.curvature import Curvature, Root, real_operand, require_room
 from jaxsketch.optim.loss import Loss, checked, loss_roots, read_batch
 from jaxsketch.optim.parameters import Parameters
@@ -23,7 +24,7 @@ class _LinearRoot(Root):
     """Row (c, i) of B is features[i] ⊗ roots[i, c], with one block of features for each leaf."""
 
     point: Parameters
-    features: list[Operand]
+    features: list[Any]
     roots: Array
 
     @property
@@ -38,7 +39,7 @@ class _LinearRoot(Root):
     def sketched(self, S: Sketch) -> Array:
         return jnp.concatenate([self._sketch_block(S, X) for X in self.features], axis=1)
 
-    def _sketch_block(self, S: Sketch, X: Operand) -> Array:
+    def _sketch_block(self, S: Sketch, X: Any) -> Array:
         n, k, _ = self.roots.shape
         zeros = vary_alike(jnp.zeros((S.shape[0], X.shape[1]), X.dtype), S, X, self.roots)
         if k == 1:
@@ -58,12 +59,14 @@ class _LinearRoot(Root):
         blocks = jax.lax.map(for_output, self.roots.transpose(2, 1, 0))
         return jnp.moveaxis(blocks, 0, 2).reshape(S.shape[0], -1)
 
-    def formed(self) -> Operand:
+    def formed(self) -> Any:
         if self.roots.shape[1] == len(self.features) == 1:
-            return scale_rows(self.features[0], self.roots[:, 0, 0])
+            return (
+                as_matrix("inputs", self.features[0])._scale_rows(self.roots[:, 0, 0])._as_given()
+            )
         require_room(self.rows, self.point)
         roots = jnp.swapaxes(self.roots, 0, 1)[:, :, None, :]
-        blocks = [densify("inputs", X)[None, :, :, None] * roots for X in self.features]
+        blocks = [as_array("inputs", X)[None, :, :, None] * roots for X in self.features]
         return jnp.concatenate([block.reshape(self.rows, -1) for block in blocks], axis=1)
 
 

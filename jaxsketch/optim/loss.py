@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxsketch._core.arithmetic import safe_sqrt
 from jaxsketch._core.dtypes import working_dtype
-from jaxsketch._operands import as_row_values
+from jaxsketch._core.inputs import as_row_values
 from jaxsketch.optim.keywords import keywords_for
 
 Loss: TypeAlias = Callable[[Array, Any], Array]

@@ -18,7 +18,8 @@ from jaxsketch.kernels import lapack
 from jaxsketch.kernels.cholesky import inverse_cholesky
 from jaxsketch.kernels.normal import gram
 from jaxsketch.kernels.sharding import vary_alike
-from jaxsketch.linalg.factorization import column_scale, factorize
+from jaxsketch.linalg.cholesky_qr import factorize
+from jaxsketch.linalg.factorization import column_scale
 
 # From this many rows a column, taking d for d_eff misjudges the Hessian by at most a seventh,
 # which is not worth an eigendecomposition.

@@ -1,36 +1,28 @@
 """The sketch operator, and the operators made from it: transposes, products and plain matrices."""
 
 import dataclasses
-import functools
 import inspect
-from collections.abc import Callable
 from typing import Any, ClassVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jax.experimental.sparse import BCOO
+import numpy as np
 from jax.typing import DTypeLike
 
-from jaxsketch._core.arithmetic import dot
+from jaxsketch._core.arithmetic import dot, nan_unless, weigh_rows
+from jaxsketch._core.arrays import Array, namespace
 from jaxsketch._core.checks import MAX_ROWS, require_memory, static_int
-from jaxsketch._core.dtypes import working_dtype
+from jaxsketch._core.dtypes import is_complex, real_dtype, working_dtype
+from jaxsketch._core.inputs import as_array, as_row_values
 from jaxsketch._core.pytree import pytree, static
-from jaxsketch._operands import (
-    Operand,
-    Product,
-    as_array,
-    as_operand,
-    as_row_values,
-    densify,
-    scale_rows,
-)
 from jaxsketch.kernels import counter
+from jaxsketch.operators.base import Operator
+from jaxsketch.operators.conversion import as_operand
+from jaxsketch.operators.placement import is_rounded, program
+from jaxsketch.operators.product_base import Product
+from jaxsketch.operators.sparse import Sparse
 from jaxsketch.sketches.chain import ChainRules
 from jaxsketch.sketches.rules import RowRules
-
-# A sparse or lazy operand is made dense in tiles of columns with about this many entries.
-_TILE_ENTRIES = 2**22
 
 
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
@@ -41,9 +33,9 @@ class _Record:
 class Sketch(_Record):
     """A random m × n matrix that is applied without being formed.
 
-    `S @ A`, `S.T @ Y`, `X @ S.T` and `Y @ S` take vectors, matrices, stacks of matrices and sparse
-    matrices, and return the operand's floating type. `S2 @ S1` is again a sketch. Every family is
-    scaled so that E[SᵀS] = I.
+    `S @ A`, `S.T @ Y`, `X @ S.T` and `Y @ S` take vectors, matrices, stacks of matrices, sparse
+    matrices and operators, and return the operand's floating type. `S2 @ S1` is again a sketch.
+    Every family is scaled so that E[SᵀS] = I.
 
     A subclass is made a frozen dataclass and a pytree, with the static field `shape` first. To
     define a sketch of your own, declare its arrays as fields and write `matmat`. Mark other fields
@@ -63,6 +55,8 @@ class Sketch(_Record):
 
     # Makes NumPy leave `array @ sketch` to __rmatmul__.
     __array_ufunc__: ClassVar[None] = None
+    # Whether a block of rows costs only its share, also with NumPy arrays for operand and leaves.
+    _takes_row_blocks: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         cls.__annotations__ = {
@@ -88,7 +82,7 @@ class Sketch(_Record):
         the blocks of rows of a matrix add up to the sketch of the whole.
 
         Args:
-            A: A vector, a matrix, a stack of matrices, a sparse matrix or a lazy product.
+            A: A vector, a matrix, a stack of matrices, a sparse matrix or an operator.
             scale: A real factor for each row of A.
             start: The number of A's first row among all n. It may be traced, in which case a block
                 that leaves the range gives NaN. Without it A must have all n rows.
@@ -100,7 +94,7 @@ class Sketch(_Record):
             True
         """
         self._check_single()
-        A = as_operand("The operand", A)
+        A = as_operand("The operand", A, in_place=True)
         if A.ndim == 0:
             raise ValueError("A sketch applies to a vector or a matrix, got a scalar.")
         n, rows = self.shape[1], A.shape[0 if A.ndim == 1 else -2]
@@ -109,17 +103,22 @@ class Sketch(_Record):
                 f"A sketch of shape {self.shape} needs an operand with {n} rows, "
                 f"got shape {A.shape}."
             )
-        if not isinstance(A, Product):
+        if not A._sizes:
             static_int("The number of rows in one operand", rows, minimum=0, maximum=MAX_ROWS)
         static_int("The number of rows in the result", self.shape[0], minimum=0, maximum=MAX_ROWS)
         if scale is not None:
-            scale = as_row_values("scale", scale, rows)
+            scale = as_row_values("scale", scale, rows, in_place=True)
+        # Where no kernel reads it in place, an array on the device is best left there.
+        apply = _apply if A.ndim <= 2 and (A._xp is np or self._reads_in_place()) else _apply_in_jax
         if start is None:
-            return _apply(self, A, scale, None)
+            return apply(self, A, scale, None)
         if not isinstance(start, jax.core.Tracer):
             start = static_int("start", start, minimum=0, maximum=n - rows)
-            return _apply(self, A, scale, counter.words(start))
-        return _apply_from_traced(self, A, scale, start, n - rows)
+            return apply(self, A, scale, counter.words(start))
+        if start.ndim != 0 or not jnp.issubdtype(start.dtype, jnp.integer):
+            raise TypeError(f"start must be an integer, got {start.dtype} of shape {start.shape}.")
+        inside = (start >= 0) & (start <= min(n - rows, jnp.iinfo(start.dtype).max))
+        return nan_unless(inside, apply(self, A, scale, counter.from_integer(start)))
 
     def __matmul__(self, other: Any) -> Any:
         if not isinstance(other, Sketch):
@@ -129,7 +128,7 @@ class Sketch(_Record):
         return Composed((self.shape[0], other.shape[1]), self, other)
 
     def __rmatmul__(self, other: Any) -> Array:
-        X = as_operand("The operand", other)
+        X = as_operand("The operand", other, in_place=True)
         if X.ndim == 0 or X.shape[-1] != self.shape[0]:
             raise ValueError(
                 f"On the left of a sketch of shape {self.shape} the operand needs "
@@ -137,7 +136,7 @@ class Sketch(_Record):
             )
         if X.ndim == 1:
             return self.T.apply(X)
-        return self.T.apply(X.T if isinstance(X, BCOO) else as_array("The operand", X).mT).mT
+        return self.T.apply((X if X.ndim == 2 else X._on_device()).T).mT
 
     @property
     def T(self) -> "Sketch":
@@ -167,79 +166,51 @@ class Sketch(_Record):
     def _check_single(self) -> None:
         """Raises if this is a batch of sketches, as `jax.vmap` returns it."""
 
+    def _reads_in_place(self) -> bool:
+        """Whether a native kernel applies it to a whole NumPy array without a copy."""
+        return False
+
     def _apply_dense(self, x: Array, scale: Array | None, start: Array | None) -> Array:
-        x = scale_rows(x, scale)
+        x = weigh_rows(x, scale)
         if start is not None:
             whole = jnp.zeros((self.shape[1], x.shape[1]), x.dtype)
             x = jax.lax.dynamic_update_slice_in_dim(whole, x, start[0].astype(jnp.int32), 0)
         return self.matmat(x)
 
-    def _apply_sparse(self, x: BCOO, scale: Array | None, start: Array | None) -> Array:
-        rows, columns = x.indices.astype(jnp.int32).T
-
-        def tile(first: Array, width: int) -> Array:
-            inside = jnp.where(columns >= first, columns - first, width)
-            zeros = jnp.zeros((x.shape[0], width), x.dtype)
-            return zeros.at[rows, inside].add(x.data, mode="drop")
-
-        return self._apply_tiles(tile, x, scale, start)
+    def _apply_sparse(self, x: Sparse, scale: Array | None, start: Array | None) -> Array:
+        return x._sketched_by_columns(self, scale, start)
 
     def _apply_product(self, x: Product, scale: Array | None, start: Array | None) -> Array:
-        def tile(first: Array, width: int) -> Array:
-            return x._columns(
-                jnp.minimum(first + jnp.arange(width, dtype=jnp.int32), x.shape[1] - 1)
-            )
+        return x._sketched_by_columns(self, scale, start)
 
-        return self._apply_tiles(tile, x, scale, start)
-
-    def _apply_tiles(
-        self, tile: Callable[[Array, int], Array], x: Operand, *rest: Array | None
-    ) -> Array:
-        """The sketch of x, whose columns `tile(first, width)` makes dense."""
-        n, k = x.shape
-        if n == 0 or k == 0:
-            return jnp.zeros((self.shape[0], k), x.dtype)
-        width = min(max(_TILE_ENTRIES // n, 8), k)
-        size = n * width * x.dtype.itemsize
-        remedy = "Use js.sparse_sign for a sparse matrix, and js.tensor_srht for a product."
-        require_memory(f"Forming {width} columns of the operand", size, remedy)
-        firsts = jnp.arange(0, k, width, dtype=jnp.int32)
-        tiles = jax.lax.map(lambda first: self._apply_dense(tile(first, width), *rest), firsts)
-        return tiles.transpose(1, 0, 2).reshape(self.shape[0], -1)[:, :k]
-
-
-def apply_operand(S: Sketch, x: Operand, scale: Array | None, start: Array | None = None) -> Array:
-    """`Sketch.apply` for a checked, two-dimensional operand in float32 or wider."""
-    if isinstance(x, BCOO):
-        return S._apply_sparse(x, scale, start)
-    if isinstance(x, Product):
-        return S._apply_product(x._as_matrix(), scale, start)
-    return S._apply_dense(x, scale, start)
-
-
-def sketch_or_keep(S: Sketch | None, x: Operand, scale: Array | None = None) -> Array:
-    """`apply_operand`, where `None` stands for the identity."""
-    return scale_rows(densify("A", x), scale) if S is None else apply_operand(S, x, scale)
+    def _apply_array(self, x: Array, scale: Array | None, start: Array | None) -> Array:
+        """`_apply_dense`, which answers a NumPy array in kind."""
+        if namespace(x) is jnp or self._takes_row_blocks:
+            return self._apply_dense(x, scale, start)
+        with jax.enable_x64(jax.enable_x64.value or is_rounded(x.dtype)):
+            return np.asarray(_apply_dense_compiled(self, x, scale, start))
 
 
 @jax.jit
-def _apply(S: Sketch, A: Operand, scale: Array | None, start: Array | None) -> Array:
-    product = functools.partial(apply_operand, S, scale=scale, start=start)
-    x = A.astype(working_dtype(A.dtype))
-    for _ in range(A.ndim - 2):
-        product = jax.vmap(product)
-    y = product(x[:, None] if isinstance(x, jax.Array) and x.ndim == 1 else x)
+def _apply_dense_compiled(S: Sketch, x: Array, scale: Array | None, start: Array | None) -> Array:
+    return S._apply_dense(x, scale, start)
+
+
+def sketch_or_keep(S: Sketch | None, A: Operator, scale: Array | None = None) -> Array:
+    """S diag(scale) A, where `None` stands for the identity."""
+    return weigh_rows(A._formed(), scale) if S is None else A._sketched(S, scale)
+
+
+def _product(S: Sketch, A: Operator, scale: Array | None, start: Array | None) -> Array:
+    if A.ndim > 2:
+        return jax.vmap(lambda member: _product(S, member, scale, start))(A)
+    x = A._as_matrix()._in_precision(working_dtype(A.dtype))
+    y = x._sketched(S, None if scale is None else scale.astype(real_dtype(x.dtype)), start)
     y = y[:, 0] if A.ndim == 1 else y
-    return y if jnp.iscomplexobj(y) else y.astype(A.dtype)
+    return y if is_complex(y.dtype) else y.astype(A.dtype, copy=False)
 
 
-def _apply_from_traced(
-    S: Sketch, A: Operand, scale: Array | None, start: Array, last: int
-) -> Array:
-    if start.ndim != 0 or not jnp.issubdtype(start.dtype, jnp.integer):
-        raise TypeError(f"start must be an integer, got {start.dtype} of shape {start.shape}.")
-    y = _apply(S, A, scale, counter.from_integer(start))
-    return jnp.where((start >= 0) & (start <= min(last, jnp.iinfo(start.dtype).max)), y, jnp.nan)
+_apply, _apply_in_jax = program()(_product), program(on_host=False)(_product)
 
 
 class Transposed(Sketch):
@@ -289,7 +260,7 @@ class Composed(Sketch):
     def _apply_dense(self, x: Array, scale: Array | None, start: Array | None) -> Array:
         return self.outer.matmat(self.inner._apply_dense(x, scale, start))
 
-    def _apply_sparse(self, x: BCOO, scale: Array | None, start: Array | None) -> Array:
+    def _apply_sparse(self, x: Sparse, scale: Array | None, start: Array | None) -> Array:
         return self.outer.matmat(self.inner._apply_sparse(x, scale, start))
 
     def _apply_product(self, x: Product, scale: Array | None, start: Array | None) -> Array:

@@ -1,5 +1,7 @@
 """The bases of the families that a `ColumnKernel` applies."""
 
+from typing import ClassVar
+
 import jax
 from jax import Array
 
@@ -45,3 +47,8 @@ class ColumnwiseSketch(KernelSketch):
     """
 
     seeds: Array
+
+    _takes_row_blocks: ClassVar[bool] = True
+
+    def _reads_in_place(self) -> bool:
+        return self._kernel().handler() is not None

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from jaxsketch._operands import Product
 from jaxsketch.sketches.family import Family
 from jaxsketch.sketches.srht import mixed_srht
 from jaxsketch.sketches.tensor import tensor_srht
@@ -12,4 +11,4 @@ def family_for(A: Any, sketch: Family | None) -> Family:
     """`sketch`, or the default family for this kind of matrix."""
     if sketch is not None:
         return sketch
-    return tensor_srht if isinstance(A, Product) else mixed_srht
+    return tensor_srht if getattr(A, "_sizes", ()) else mixed_srht

@@ -8,8 +8,9 @@ from jax import Array
 
 from jaxsketch._core.checks import MAX_ROWS
 from jaxsketch._core.dtypes import working_dtype
-from jaxsketch._operands import as_matrix, as_row_values
+from jaxsketch._core.inputs import as_row_values
 from jaxsketch.kernels import sampling
+from jaxsketch.operators.conversion import as_matrix
 from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.family import family_arguments, shape_of
 from jaxsketch.sketches.leverage import approximate_leverage_scores
@@ -28,7 +29,7 @@ def _scores(name: str, key: Array, data: Any, scores: Any, n: int) -> Array:
             f"{name} samples by leverage, so data must be the matrix and not its row count {n}. "
             "Pass the matrix, or scores=."
         )
-    return approximate_leverage_scores(key, jax.lax.stop_gradient(as_matrix("data", data)))
+    return approximate_leverage_scores(key, as_matrix("data", data, in_place=True))
 
 
 @jax.jit

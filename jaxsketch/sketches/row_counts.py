@@ -6,20 +6,17 @@ import jax
 import jax.numpy as jnp
 
 from jaxsketch._core.checks import probability, static_float, static_int
-from jaxsketch._products import KhatriRao
+from jaxsketch.operators.products import KhatriRao
 from jaxsketch.sketches.default import family_for
-from jaxsketch.sketches.family import Family, rules_of
+from jaxsketch.sketches.family import NOMINAL_ROWS, Family, rules_of
 from jaxsketch.sketches.rules import RowRules
-
-# No rule depends on n, but a family is only asked about a matrix of some height.
-_NOMINAL_ROWS = 2**24
 
 
 def _rows_for(sketch: Family | None) -> int:
     """A height that the family accepts: a partial may have bound a value for each row."""
     options = getattr(sketch, "keywords", {})
     bound = (options.get(name) for name in ("probabilities", "scores"))
-    return next((len(values) for values in bound if values is not None), _NOMINAL_ROWS)
+    return next((len(values) for values in bound if values is not None), NOMINAL_ROWS)
 
 
 def _rules(sketch: Family | None, d: int, factors: int) -> RowRules:

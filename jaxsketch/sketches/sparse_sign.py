@@ -7,13 +7,12 @@ from typing import Any
 import jax.numpy as jnp
 import scipy.special
 from jax import Array
-from jax.experimental.sparse import BCOO
 
 from jaxsketch._core.checks import static_int
 from jaxsketch._core.pytree import static
-from jaxsketch._operands import scale_rows
 from jaxsketch.kernels import columns, counter, seeding
 from jaxsketch.kernels.sparse_sign import SparseOperandKernel, SparseSignKernel
+from jaxsketch.operators.sparse import Sparse
 from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.columnwise import ColumnwiseSketch
 from jaxsketch.sketches.family import family_arguments
@@ -65,11 +64,11 @@ class SparseSign(ColumnwiseSketch):
         name = "count_sketch" if self.nonzeros == 1 else "sparse_sign"
         return SparseSignRules(name, nonzeros=self.nonzeros)
 
-    def _apply_sparse(self, x: BCOO, scale: Array | None, start: Array | None) -> Array:
-        x, origin = scale_rows(x, scale), counter.words(0)
+    def _apply_sparse(self, x: Sparse, scale: Array | None, start: Array | None) -> Array:
+        x, origin = x._scale_rows(scale), counter.words(0)
         kernel = SparseOperandKernel(self._kernel(), (x.shape[0], x.shape[1]))
         state = self.seeds, x.indices.astype(jnp.int32), origin if start is None else start
-        flat = columns.apply(kernel, state, x.data[:, None], None, origin)
+        flat = columns.apply(kernel, state, x.values[:, None], None, origin)
         return flat.reshape(self.shape[0], x.shape[1])
 
 

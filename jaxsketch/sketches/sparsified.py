@@ -7,15 +7,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.experimental.sparse import BCOO
 
 from jaxsketch._core.checks import MAX_ROWS, require_memory, static_int
 from jaxsketch._core.dtypes import working_dtype
+from jaxsketch._core.inputs import as_row_values
 from jaxsketch._core.pytree import static
-from jaxsketch._operands import as_row_values, scale_rows
 from jaxsketch.kernels import counter, sampling, seeding
 from jaxsketch.kernels.sharding import with_automatic_axes
 from jaxsketch.kernels.sparse_rows import SparseRowsKernel, apply_to_sparse
+from jaxsketch.operators.sparse import Sparse
 from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.columnwise import KernelSketch
 from jaxsketch.sketches.family import family_arguments, shape_of
@@ -46,10 +46,10 @@ class SparseRows(KernelSketch):
     def _rules(self) -> RowRules:
         return self.rules
 
-    def _apply_sparse(self, x: BCOO, scale: Array | None, start: Array | None) -> Array:
+    def _apply_sparse(self, x: Sparse, scale: Array | None, start: Array | None) -> Array:
         start = counter.words(0) if start is None else start
         values = jax.lax.stop_gradient(self.values)
-        return apply_to_sparse(scale_rows(x, scale), start, self.indices, values)
+        return apply_to_sparse(x._scale_rows(scale)._as_given(), start, self.indices, values)
 
 
 def entry_words(seed: Array, t: Array, m: int) -> Array:

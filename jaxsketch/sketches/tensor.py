@@ -10,10 +10,10 @@ import jax
 from jax import Array
 
 from jaxsketch._core.checks import MAX_ROWS, static_int
-from jaxsketch._operands import Product
 from jaxsketch.kernels import seeding
 from jaxsketch.kernels.short_tensor import CirculantTensorKernel, HadamardTensorKernel
 from jaxsketch.kernels.tensor import TensorKernel
+from jaxsketch.operators.product_base import Product
 from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.columnwise import KernelSketch
 from jaxsketch.sketches.family import family_arguments
@@ -94,10 +94,8 @@ class TensorSketch(KernelSketch):
 
 
 def _factor_sizes(data: Any) -> tuple[int, ...] | None:
-    if isinstance(data, Product):
-        return data._sizes
     if not isinstance(data, tuple):
-        return None
+        return getattr(data, "_sizes", None) or None
     if not data or any(getattr(size, "ndim", 0) for size in data):
         raise TypeError(
             "data must be a tuple of row counts such as (50, 60), or a js.Kronecker or "

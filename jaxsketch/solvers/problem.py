@@ -1,27 +1,26 @@
 """A least-squares problem, checked and brought to one form."""
 
 import dataclasses
+import functools
 from typing import Any
 
-import jax.numpy as jnp
+import jax
 import numpy as np
-from jax import Array
 
-from jaxsketch._core.arithmetic import rescale, safe_sqrt
-from jaxsketch._core.checks import describe
+from jaxsketch._core.arithmetic import largest, rescale, safe_sqrt, squared_norms, weigh_rows
+from jaxsketch._core.arrays import Array, namespace
 from jaxsketch._core.dtypes import real_dtype, working_dtype
-from jaxsketch._core.pytree import pytree
-from jaxsketch._operands import (
-    Operand,
-    Product,
-    as_array,
-    as_nonempty_matrix,
-    as_row_values,
-    multiply,
-)
-from jaxsketch.kernels.long_sums import adjoint_product
+from jaxsketch._core.inputs import as_real_scalar, as_row_values, as_values, to_device
+from jaxsketch._core.pytree import pytree, static
+from jaxsketch._core.status import Faults, Status
+from jaxsketch.linalg.factorization import column_scale
+from jaxsketch.operators.base import Operator
+from jaxsketch.operators.conversion import as_nonempty_matrix, as_operand
+from jaxsketch.operators.dense import Dense
+from jaxsketch.operators.placement import cast, is_at_hand, is_rounded
+from jaxsketch.operators.product_base import Product, compress
 from jaxsketch.sketches.base import Sketch, sketch_or_keep
-from jaxsketch.solvers.compression import compress
+from jaxsketch.solvers.solution import Fit, Solution, to_solution
 
 
 @pytree
@@ -34,12 +33,14 @@ class Problem:
         b: Shape (n,) or (n, r), in the working type.
         weights: Shape (n,), or `None` for ones.
         ridge: A scalar, or `None` for zero.
+        rounded: Whether the working type is wider than the one that the user gets back.
     """
 
-    A: Operand
+    A: Operator
     b: Array
     weights: Array | None
     ridge: Array | None
+    rounded: bool = static(default=False)
 
     @property
     def dtype(self) -> np.dtype:
@@ -57,30 +58,48 @@ class Problem:
         return self.b[:, None] if self.b.ndim == 1 else self.b
 
     @property
-    def matrix(self) -> Operand:
+    def matrix(self) -> Operator:
         """A in the working precision. A real A stays real."""
-        is_complex = jnp.issubdtype(self.A.dtype, jnp.complexfloating)
-        return self.A.astype(self.dtype if is_complex else real_dtype(self.dtype))
+        return self.A._in_precision(self.dtype)
 
     @property
     def row_scale(self) -> Array | None:
-        """The square roots of the weights."""
-        return None if self.weights is None else safe_sqrt(self.weights)
+        """The square roots of the weights, and zero for a negative one."""
+        if self.weights is None:
+            return None
+        return safe_sqrt(namespace(self.weights).where(self.weights < 0, 0, self.weights))
 
-    def has_negative_weight(self) -> Array:
+    def faults(self) -> Faults:
         """Whether a weight or the ridge is negative."""
-        values = [value for value in (self.weights, self.ridge) if value is not None]
-        return jnp.any(jnp.array([jnp.any(value < 0) for value in values], bool))
+        negative = [(value < 0).any() for value in (self.weights, self.ridge) if value is not None]
+        return {Status.NEGATIVE_WEIGHT: functools.reduce(lambda a, b: a | b, negative, False)}
+
+    def solution(
+        self, fit: Fit, *faults: Faults, guaranteed: bool = True, exact: bool = True, **options: Any
+    ) -> Solution:
+        """`to_solution` for a fit of this problem."""
+        own = {"vector": self.vector, "rounded": self.rounded}
+        return to_solution(
+            fit, self.faults(), *faults, guaranteed=guaranteed, exact=exact, **own, **options
+        )
+
+    def normalized(self) -> tuple["Problem", Array]:
+        """The problem with each weighted b divided by a power of two near its size; and those."""
+        unit = column_scale(weigh_rows(self.B, self.row_scale))
+        return dataclasses.replace(self, b=rescale(self.B, 1 / unit).reshape(self.b.shape)), unit
+
+    def target_norms(self) -> Array:
+        """The weighted norms of the right-hand sides of a `normalized` problem."""
+        return squared_norms(weigh_rows(self.B, self.row_scale)) ** 0.5
 
     def sketched(self, S: Sketch | None) -> tuple[Array, Array]:
         """S A and S B with the weights folded in, in one dtype. `None` stands for the identity."""
-        X, Y = (sketch_or_keep(S, operand, self.row_scale) for operand in (self.matrix, self.B))
+        X, Y = (sketch_or_keep(S, x, self.row_scale) for x in (self.matrix, self._targets()))
         dtype = working_dtype(X.dtype, Y.dtype)
-        return X.astype(dtype), Y.astype(dtype)
+        return X.astype(dtype, copy=False), Y.astype(dtype, copy=False)
 
-    def _weighted(self, rows: Array) -> Array:
-        roots = self.row_scale
-        return rows if roots is None else rescale(rows, roots[:, None])
+    def _targets(self) -> Operator:
+        return Dense(self.B)
 
     def formed(self) -> "Problem":
         """The same problem with b as an array."""
@@ -92,12 +111,11 @@ class Problem:
 
     def residuals(self, x: Array) -> Array:
         """The weighted A x - B, for x of shape (d, r)."""
-        image = multiply(self.A.astype(x.dtype), x)
-        return self._weighted(image - self.B.astype(x.dtype))
+        return weigh_rows(self.matrix._multiply(x) - self.B.astype(x.dtype), self.row_scale)
 
     def correlations(self, residuals: Array) -> Array:
         """The adjoint of the weighted A, times a matrix of shape (n, r)."""
-        return adjoint_product(self.A.astype(residuals.dtype), self._weighted(residuals))
+        return self.matrix._multiply_adjoint(weigh_rows(residuals, self.row_scale))
 
 
 @pytree
@@ -106,57 +124,77 @@ class LazyProblem(Problem):
     """A and b are products with factors of the same heights, and there are no weights."""
 
     A: Product
-    b: Product  # type: ignore[assignment]
+    b: Product
 
     @property
-    def B(self) -> Product:  # type: ignore[override]
+    def B(self) -> Product:
         return self.b._as_matrix()
+
+    def _targets(self) -> Operator:
+        return self.B
 
     def formed(self) -> Problem:
         return Problem(self.A, self.b.todense(), None, self.ridge)
 
     def compressed(self) -> Problem:
-        A, B = compress(self.A._as_matrix().astype(self.dtype), self.B)
-        return Problem(A, B, None, self.ridge)
+        A, B = compress(self.A.astype(self.dtype), self.B)
+        return Problem(Dense(A), B.reshape(len(B), *self.b.shape[1:]), None, self.ridge)
 
 
 def make_problem(
-    A: Any, b: Any, weights: Any = None, ridge: Any = 0.0, *, products: bool = False
+    A: Any, b: Any, weights: Any = None, ridge: Any = 0.0, *, in_place: bool = False
 ) -> Problem:
     """Checks and converts the arguments that all least-squares solvers share.
 
-    With `products`, the result is a `LazyProblem` if A and b are products that allow it.
+    With `in_place`, host data is neither copied nor rounded if it can be read now. The problem is
+    then only for a `program`.
     """
-    A = as_nonempty_matrix("A", A)
-    alike = isinstance(A, Product) and isinstance(b, Product) and A._sizes == b._sizes
-    lazy = products and alike and weights is None
-    if not lazy:
-        b = as_array("b", b)
+    A = as_nonempty_matrix("A", A, in_place=True)
+    lazy = A._sizes and A._sizes == getattr(b, "_sizes", None) and weights is None
+    b = as_operand("b", b) if lazy else as_values("b", b)
+    require_rows(A, b)
+    if weights is not None:
+        weights = as_row_values("weights", weights, A.shape[0], in_place=True)
+    ridge = as_ridge(ridge)
+    if lazy:
+        dtype = working_dtype(A.dtype, b.dtype)
+        ridge = None if ridge is None else to_device(ridge).astype(real_dtype(dtype))
+        return LazyProblem(A, b.astype(dtype), None, ridge)
+    values = b, weights, ridge
+    if not (in_place and is_at_hand((A, values))):
+        A, values = A._on_device(), jax.tree.map(to_device, values)
+    dtype = _working_dtype(A, *values)
+    weights, ridge = (None if x is None else cast(x, real_dtype(dtype)) for x in values[1:])
+    return Problem(A, cast(values[0], dtype), weights, ridge, is_rounded(dtype))
+
+
+def require_rows(A: Operator, b: Array) -> None:
+    """Raises unless b is a vector or a matrix with a row for each of A's."""
     n = A.shape[0]
     if b.ndim not in (1, 2) or b.shape[0] != n:
         raise ValueError(
             f"b must have shape ({n},) or ({n}, r) to match A of shape {A.shape}, got {b.shape}."
         )
+
+
+def _working_dtype(A: Operator, b: Array, *others: Array | None) -> np.dtype:
+    """The widest type of A and b, but in 32-bit mode that of A if the others fit its range."""
     dtype = working_dtype(A.dtype, b.dtype)
-    if weights is not None:
-        weights = as_row_values("weights", weights, n).astype(real_dtype(dtype))
-    kind = LazyProblem if lazy else Problem
-    return kind(A, b.astype(dtype), weights, as_ridge(ridge, real_dtype(dtype)))
+    if is_rounded(np.float64) and not is_rounded(A.dtype):
+        fits = all(x is None or _fits_float32(x) for x in (b, *others))
+        dtype = jax.dtypes.canonicalize_dtype(dtype) if fits else working_dtype(dtype, np.float64)
+    return A._working_dtype(dtype)
 
 
-def as_ridge(ridge: Any, dtype: np.dtype) -> Array | None:
+def _fits_float32(x: Array) -> bool:
+    if not is_rounded(x.dtype):
+        return True
+    sizes, info = largest(np.atleast_1d(x)), np.finfo(np.float32)
+    return not ((sizes > 0) & (sizes < info.tiny / info.eps) | (sizes > info.max)).any()
+
+
+def as_ridge(ridge: Any) -> Array | None:
     """`ridge` as a real scalar array, or `None` for a plain zero."""
     if isinstance(ridge, int | float) and ridge == 0:
         return None
-    return as_real_scalar("ridge", ridge, dtype)
-
-
-def as_real_scalar(name: str, value: Any, dtype: np.dtype) -> Array:
-    """`value`, which may be traced, as a real scalar array."""
-    if value is None or isinstance(value, str) or callable(value):
-        raise TypeError(f"{name} must be a real scalar, got {describe(value)}.")
-    scalar = as_array(name, value)
-    if scalar.ndim != 0 or jnp.iscomplexobj(scalar):
-        remedy = " Use jax.vmap for several values." if scalar.ndim else ""
-        raise ValueError(f"{name} must be a real scalar, got {describe(value)}.{remedy}")
-    return scalar.astype(dtype)
+    return as_real_scalar("ridge", ridge)

@@ -5,28 +5,24 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jax.experimental.sparse import BCOO
 
-from jaxsketch._core.arithmetic import adjoint, binary_scale, dot, largest, rescale
+from jaxsketch._core.arithmetic import adjoint, binary_scale, conj, dot, largest, rescale
+from jaxsketch._core.arrays import Array, namespace, stop_gradient
 from jaxsketch._core.checks import as_key, static_int
-from jaxsketch._core.dtypes import working_dtype
-from jaxsketch._core.status import Status
-from jaxsketch._operands import as_nonempty_matrix, densify, multiply
+from jaxsketch._core.status import Status, status_of
 from jaxsketch.kernels import lapack
-from jaxsketch.kernels.cholesky import inverse_cholesky
-from jaxsketch.kernels.long_sums import adjoint_product, gram_matrix
+from jaxsketch.kernels.control import cond
 from jaxsketch.kernels.sharding import with_automatic_axes
-from jaxsketch.sketches.base import Sketch, apply_operand
+from jaxsketch.linalg.cholesky_qr import thin_qr
+from jaxsketch.linalg.derivatives import with_derivatives_of
+from jaxsketch.linalg.rounding import rank_cutoff
+from jaxsketch.operators.base import Operator
+from jaxsketch.operators.conversion import as_working_matrix
+from jaxsketch.operators.placement import program
+from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.default import family_for
 from jaxsketch.sketches.family import Family, draw
-from jaxsketch.solvers.dense import with_derivatives_of
-from jaxsketch.solvers.solution import first_status
 
-# Directions below this many epsilons of the largest are rounding noise, and have no derivative.
-_NOISE = 30
-# Cholesky's backward error grows like the root of the Gram matrix's condition number.
-_MAX_GRAM_CONDITION = 1e4
 # Within this range of sizes the order of a basis does not matter, which spares a call to LAPACK.
 _FLAT = 16
 
@@ -52,7 +48,7 @@ class TruncatedSVD(NamedTuple):
     @property
     def status(self) -> Array:
         """`Status.NON_FINITE` if A holds NaN or Inf or its norm overflows, else `Status.OK`."""
-        return first_status((~self.ok, Status.NON_FINITE))
+        return status_of({Status.NON_FINITE: ~self.ok})
 
 
 def randomized_svd(
@@ -78,7 +74,7 @@ def randomized_svd(
 
     Args:
         key: A PRNG key.
-        A: The n × d matrix: dense or sparse, real or complex.
+        A: The n × d matrix: dense, sparse or an operator; real or complex.
         rank: The number of singular triplets, at most min(n, d).
         oversample: How many more directions to carry until the end.
         power_iterations: Raise it if the singular values decay slowly.
@@ -94,7 +90,7 @@ def randomized_svd(
         >>> U.shape, (1 / s).round(2).tolist(), Vh.shape
         ((500, 3), [1.0, 4.0, 9.0], (3, 100))
     """
-    key, A = as_key(key), as_nonempty_matrix("A", A)
+    key, A = as_key(key), as_working_matrix("A", A, in_place=True)
     rank = static_int("rank", rank)
     if rank > min(A.shape):
         raise ValueError(
@@ -102,36 +98,42 @@ def randomized_svd(
         )
     m = rank + static_int("oversample", oversample, minimum=0)
     iterations = static_int("power_iterations", power_iterations, minimum=0)
-    A = A if isinstance(A, BCOO) else densify("A", A, "Decompose its factors instead.")
-    wide = A.shape[0] < A.shape[1]
-    tall = (A.T if wide else A).astype(working_dtype(A.dtype))
-    S = draw(family_for(tall, sketch), key, m, tall) if m < min(A.shape) else None
-    U, s, Vh = _decompose(S, tall, rank, iterations)
-    return TruncatedSVD(Vh.T, s, U.T) if wide else TruncatedSVD(U, s, Vh)
+    S, wide = None, A.shape[0] < A.shape[1]
+    if m < min(A.shape):
+        S = draw(family_for(None, sketch), key, m, A.T if wide else A)
+    return _decompose(S, A, rank, iterations)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
+@program(2, 3)
 @with_automatic_axes
-def _decompose(S: Sketch | None, A: Array | BCOO, rank: int, iterations: int) -> TruncatedSVD:
+def _decompose(S: Sketch | None, A: Operator, rank: int, iterations: int) -> TruncatedSVD:
+    if A.shape[0] < A.shape[1]:
+        U, s, Vh = _decompose_tall(S, A.T, rank, iterations)
+        return TruncatedSVD(Vh.T, s, U.T)
+    return _decompose_tall(S, A, rank, iterations)
+
+
+def _decompose_tall(S: Sketch | None, A: Operator, rank: int, iterations: int) -> TruncatedSVD:
     # In the iterations, thin matrices have their long side last, where XLA multiplies fastest.
-    noise = _NOISE * float(jnp.finfo(A.dtype).eps)
+    # Directions below `noise` times the largest are rounding errors, and have no derivative.
+    xp, noise = A._xp, 2 * rank_cutoff(A.dtype)
     if S is None:
-        Vh, image = (
-            jnp.eye(A.shape[1], dtype=A.dtype),
-            densify("A", A, "Lower rank or oversample.").T,
-        )
+        Vh, image = xp.eye(A.shape[1], dtype=A.dtype), A._formed("A", "Lower rank or oversample.").T
         scale = binary_scale(largest(image, None))
     else:
         Vh, scale = _first_basis(S, A, noise)
 
-        def iterate(_: Array, Vh: Array) -> Array:
+        def iterate(_: Any, Vh: Array) -> Array:
             # Row j of A V has about the size of singular value j in every direction. So rounding
             # in the second product is relative to that, and the long side needs no QR.
-            image = rescale(_left_multiply(Vh.conj(), A.T), 1 / scale)
-            return _lq(rescale(_left_multiply(image.conj(), A), 1 / scale), noise**2)[1]
+            image = rescale(A.T._left_multiply(conj(Vh)), 1 / scale)
+            return _lq(rescale(A._left_multiply(conj(image)), 1 / scale), noise**2)[1]
 
-        Vh = jax.lax.fori_loop(0, iterations, iterate, Vh) if iterations else Vh
-        image = multiply(A, adjoint(Vh)).T
+        if xp is jnp and iterations:
+            Vh = jax.lax.fori_loop(0, iterations, iterate, Vh)
+        else:
+            Vh = functools.reduce(lambda Vh, i: iterate(i, Vh), range(iterations), Vh)
+        image = A._multiply(adjoint(Vh)).T
 
     L, Q = _lq(rescale(image, 1 / scale), noise)
     left, s, right = lapack.svd(L.T)
@@ -139,58 +141,27 @@ def _decompose(S: Sketch | None, A: Array | BCOO, rank: int, iterations: int) ->
     return TruncatedSVD(U, s[:rank] * scale, Vh)
 
 
-def _left_multiply(Y: Array, A: Array | BCOO) -> Array:
-    return (A.T @ Y.T).T if isinstance(A, BCOO) else dot(Y, A)
-
-
-def _first_basis(S: Sketch, A: Array | BCOO, noise: float) -> tuple[Array, Array]:
+def _first_basis(S: Sketch, A: Operator, noise: float) -> tuple[Array, Array]:
     """Orthonormal rows that span S A, the most important first, and the size of its entries."""
     # S is about as large as U, and a dense family would otherwise make tiles of a sparse A dense.
-    Y = _left_multiply(S.todense(A.dtype), A) if isinstance(A, BCOO) else apply_operand(S, A, None)
+    by_products = not A._is_dense and A._xp is jnp
+    Y = A._left_multiply(S.todense(A.dtype)) if by_products else A._sketched(S)
     if Y.dtype != A.dtype:
         raise TypeError("sketch must be real for a real A. Use a real family, or make A complex.")
     scale = binary_scale(largest(Y, None))
     L, Q = _lq(rescale(Y, 1 / scale), noise)
-    L = jax.lax.stop_gradient(L)
-    pivots = jnp.abs(jnp.diag(L))
-    flat = jnp.max(pivots) < _FLAT * jnp.min(pivots)
-    rotation = jax.lax.cond(flat, lambda: jnp.eye(len(L), dtype=L.dtype), lambda: lapack.svd(L)[2])
+    L = stop_gradient(L)
+    pivots = abs(L.diagonal())
+    flat = pivots.max() < _FLAT * pivots.min()
+    rotation = cond(flat, lambda: namespace(L).eye(len(L), dtype=L.dtype), lambda: lapack.svd(L)[2])
     return dot(rotation, Q), scale
 
 
 def _lq(Y: Array, noise: float) -> tuple[Array, Array]:
     """Y = L Q, with orthonormal rows in Q. Its derivatives stay finite where Y loses rank."""
-    factors = _factorize(jax.lax.stop_gradient(Y))
+    Q, R = thin_qr(stop_gradient(Y).T)
+    factors = R.T, Q.T
     return with_derivatives_of(functools.partial(_nearby_lq, noise), factors, factors, (Y,))
-
-
-def _factorize(Y: Array) -> tuple[Array, Array]:
-    """By Cholesky twice if the rows are far from dependent, as iterations make them, else by QR.
-
-    QR is several times slower, and leaves LAPACK's threads spinning beside the next product.
-    """
-    X = Y.T  # The kernels that keep long sums accurate need the long side first.
-    gram = gram_matrix(X)
-    norms = jnp.sqrt(jnp.diag(gram).real)
-    gram = rescale(gram, 1 / jnp.outer(norms, norms))
-    inverse = inverse_cholesky(gram)
-    condition = jnp.linalg.norm(gram, 1) * jnp.linalg.norm(dot(adjoint(inverse), inverse), 1)
-    # Squares near the bottom of the exponent range have lost terms.
-    in_range = jnp.min(norms) > jnp.finfo(norms.dtype).tiny ** 0.25
-
-    # Flat operands keep LAPACK's column-major layout from costing the other branch two copies.
-    def by_cholesky(flat: Array) -> tuple[Array, Array]:
-        Q = dot(flat.reshape(X.shape), adjoint(rescale(inverse, 1 / norms)))
-        Q = dot(Q, adjoint(inverse_cholesky(gram_matrix(Q))))
-        return Q.ravel(), jnp.triu(adjoint_product(Q, flat.reshape(X.shape)))
-
-    def by_householder(flat: Array) -> tuple[Array, Array]:
-        Q, R = lapack.qr(flat.reshape(X.shape))
-        return Q.ravel(), R
-
-    safe = in_range & (condition < _MAX_GRAM_CONDITION)
-    Q, R = jax.lax.cond(safe, by_cholesky, by_householder, X.ravel())
-    return R.T, Q.reshape(X.shape).T
 
 
 def _nearby_lq(noise: float, factors: tuple[Array, Array], Y: Array) -> tuple[Array, Array]:

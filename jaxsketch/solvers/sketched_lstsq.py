@@ -1,21 +1,20 @@
 """One-pass least squares with a bound on every coefficient."""
 
 import dataclasses
-import functools
 from typing import Any
 
-import jax
-from jax import Array
-
+from jaxsketch._core.arrays import Array
 from jaxsketch._core.checks import as_key, probability, require_memory, static_float, static_int
-from jaxsketch._operands import Operand
 from jaxsketch.kernels.sharding import with_automatic_axes
+from jaxsketch.operators.base import Operator
+from jaxsketch.operators.placement import program
 from jaxsketch.sketches.base import Sketch, as_sketch
 from jaxsketch.sketches.default import family_for
 from jaxsketch.sketches.family import Family, draw, rules_of
-from jaxsketch.solvers.dense import finish, fit_dense, solve_directly
-from jaxsketch.solvers.lstsq import lstsq
+from jaxsketch.solvers.direct import fit_dense, fit_directly
+from jaxsketch.solvers.lstsq import solve_problem
 from jaxsketch.solvers.problem import Problem, make_problem
+from jaxsketch.solvers.rank import rank_faults
 from jaxsketch.solvers.solution import Solution
 
 DEFAULT_EPS = 0.5
@@ -41,7 +40,7 @@ def sketched_lstsq(
     standard error of x* itself: to resolve x* to within its own noise, use `lstsq`.
 
     It costs O(nd log m + md²) with the default family. If the sketch would have n rows or more,
-    the exact solution is returned. If the sketch is rank deficient, A is read a second time to
+    the exact solution is returned. If the sketch is rank deficient, A is read again to
     confirm that it is too. Derivatives in A, b, weights and ridge hold the sketch fixed.
 
     A `Kronecker` or `KhatriRao` design is sketched from its factors, and so is a product b with
@@ -50,7 +49,7 @@ def sketched_lstsq(
 
     Args:
         key: A PRNG key.
-        A: The n × d matrix: dense, sparse or a lazy product, real or complex.
+        A: The n × d matrix: dense, sparse or an operator; real or complex.
         b: The right-hand side, of shape (n,) or (n, r): an array or a lazy product.
         eps: The accuracy, from which `linf_rows` chooses m. It is 0.5 if m is not given either.
         m: The number of rows in the sketch, instead of `eps`.
@@ -72,16 +71,16 @@ def sketched_lstsq(
         (True, True)
     """
     key, delta = as_key(key), probability("delta", delta)
-    problem = make_problem(A, b, weights, ridge, products=True)
+    problem = make_problem(A, b, weights, ridge, in_place=True)
     sketch = family_for(problem.A, sketch)
     m = choose_rows(sketch, problem.A, eps, m, delta, targets=_targets(problem))
     n, d = problem.A.shape
     if m < n:
         return _solve_sketched(draw(sketch, key, m, problem.A, problem.row_scale), problem, delta)
     if n >= d:
-        return solve_directly(problem.formed())
+        return _solve_directly(problem)
     # A direct solve would take a d × d SVD, and lose small rows beside large ones.
-    fit = lstsq(key, problem.A, problem.b, weights=problem.weights, ridge=ridge)
+    fit = solve_problem(key, problem)
     return dataclasses.replace(fit, m=n, iterations=None, backward_error=None)
 
 
@@ -108,7 +107,7 @@ def sketch_and_solve(
         [1.0, -2.0]
     """
     S, delta = as_sketch("S", S), probability("delta", delta)
-    problem = make_problem(A, b, weights, ridge, products=True)
+    problem = make_problem(A, b, weights, ridge, in_place=True)
     n, d = problem.A.shape
     if S.shape[1] != n:
         raise ValueError(f"S must have {n} columns, one for each row of A, got shape {S.shape}.")
@@ -117,7 +116,7 @@ def sketch_and_solve(
 
 
 def choose_rows(
-    sketch: Family, A: Operand, eps: float | None, m: int | None, delta: float, *, targets: int
+    sketch: Family, A: Operator, eps: float | None, m: int | None, delta: float, *, targets: int
 ) -> int:
     """The checked row count from `eps` or `m`. From n up, it means that A needs no sketch."""
     n, d = A.shape
@@ -146,11 +145,18 @@ def _require_tall(m: int, d: int) -> None:
         )
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@program(2)
 @with_automatic_axes
 def _solve_sketched(S: Sketch, problem: Problem, delta: float) -> Solution:
     X, Y = problem.sketched(S)
-    fit = fit_dense(X, Y, problem.ridge, delta=delta)
-    m, d = X.shape
-    guaranteed = S._rules().backs_bound(m, d, delta / _targets(problem))
-    return finish(problem, fit, m=m, guaranteed=guaranteed)
+    (m, d), rules = X.shape, S._rules()
+    fit, factor = fit_dense(X, Y, problem.ridge, delta=delta, rules=rules)
+    guaranteed = rules.backs_bound(m, d, delta / _targets(problem))
+    faults = rank_faults(factor, problem, fit.x, exact=False)
+    return problem.solution(fit, faults, m=m, guaranteed=guaranteed, exact=False)
+
+
+@program()
+@with_automatic_axes
+def _solve_directly(problem: Problem) -> Solution:
+    return problem.solution(fit_directly(problem.formed())[0], m=problem.A.shape[0])

@@ -1,36 +1,23 @@
 """What the least-squares solvers return."""
 
 import dataclasses
-from typing import Any, Protocol
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from jaxsketch._core.arithmetic import nan_unless
+from jaxsketch._core.arrays import Array, namespace
+from jaxsketch._core.inputs import as_values
 from jaxsketch._core.pytree import pytree, static
-from jaxsketch._core.status import Status
-from jaxsketch._operands import as_array
-
-
-def first_status(*faults: tuple[Array, Status]) -> Array:
-    """The status of the first fault that holds, or `OK`."""
-    status = jnp.int32(Status.OK)
-    for holds, code in reversed(faults):
-        status = jnp.where(holds, jnp.int32(code), status)
-    return status
-
-
-class Errors(Protocol):
-    """A pytree that bounds the error of a solution along directions, as `ErrorModel` does."""
-
-    def bound(self, directions: Array | None = None) -> Array:
-        """Bounds of shape (k, r) for the rows of `directions`; by default for each coefficient."""
+from jaxsketch._core.status import Faults, HasStatus, Status, status_of
+from jaxsketch.operators.placement import program
+from jaxsketch.solvers.error_bounds import ErrorModel
 
 
 @pytree
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Solution:
+class Solution(HasStatus):
     """A least-squares solution with its error bound. It is a pytree.
 
     Attributes:
@@ -58,17 +45,12 @@ class Solution:
     residual_norm: Array
     rank: Array
     status: Array
-    _errors: Errors
+    _errors: ErrorModel
     m: int = static()
     guaranteed: bool = static()
     exact: bool = static()
     iterations: Array | None = None
     backward_error: Array | None = None
-
-    @property
-    def ok(self) -> Array:
-        """Whether `status` is `Status.OK`."""
-        return self.status == Status.OK.value
 
     def prediction_bound(self, directions: Any) -> Array:
         """A bound on the error of `directions @ x`, with the shape of that product.
@@ -82,11 +64,10 @@ class Solution:
         """
         if self.status.ndim != 0:
             raise ValueError("This is a batch of solutions. Call prediction_bound under jax.vmap.")
-        rows, d = as_array("directions", directions), self.x.shape[0]
+        rows, d = as_values("directions", directions), self.x.shape[0]
         if rows.ndim not in (1, 2) or rows.shape[-1] != d:
             raise ValueError(f"directions must have shape ({d},) or (k, {d}), got {rows.shape}.")
-        bound = jnp.where(self.ok, self._errors.bound(rows.reshape(-1, d)), jnp.inf)
-        return bound.reshape(rows.shape[:-1] + self.x.shape[1:])
+        return _prediction_bound(self._errors, self.status, rows, self.x.shape[1:])
 
     def __bool__(self) -> bool:
         raise TypeError("A Solution has no truth value. Check its `ok`.")
@@ -98,6 +79,76 @@ class Solution:
             if not name.startswith("_") and value is not None
         ]
         return "\n".join(["Solution(", *lines, ")"])
+
+
+@program(3)
+def _prediction_bound(errors: ErrorModel, status: Array, rows: Array, targets: Any) -> Array:
+    bound = errors.bound(rows.reshape(-1, rows.shape[-1]))
+    bound = namespace(bound).where(status == Status.OK.value, bound, np.inf)
+    return bound.reshape(rows.shape[:-1] + targets)
+
+
+@dataclasses.dataclass(frozen=True)
+class Fit:
+    """What a solver found, for right-hand sides in r columns.
+
+    Attributes:
+        x: Shape (d, r).
+        residual_norm: Shape (r,).
+        rank: The numerical rank.
+        errors: What bounds the error of x.
+        faults: What went wrong, as far as the solver can tell.
+        iterations: As in a `Solution`.
+        backward_error: As in a `Solution`.
+    """
+
+    x: Array
+    residual_norm: Array
+    rank: Array
+    errors: ErrorModel
+    faults: tuple[Faults, ...]
+    iterations: Array | None = None
+    backward_error: Array | None = None
+
+
+def to_solution(
+    fit: Fit,
+    *faults: Faults,
+    vector: bool,
+    m: int,
+    guaranteed: bool,
+    exact: bool,
+    rounded: bool = False,
+    atol: Array | None = None,
+) -> Solution:
+    """Gives a fit its status and its bound. Every least-squares solver ends here.
+
+    Args:
+        fit: The solver's findings.
+        *faults: Those that only the caller can see.
+        vector: Whether b was a vector.
+        m: As in a `Solution`.
+        guaranteed: As in a `Solution`.
+        exact: As in a `Solution`.
+        rounded: Whether x is in float64 and will reach the user in float32.
+        atol: A limit on the bound, if the user gave one.
+    """
+    xp, errors = namespace(fit.x), fit.errors.after_rounding(fit.x) if rounded else fit.errors
+    bound = errors.bound()
+    largest = float(np.finfo(np.float32 if rounded else fit.x.dtype).max)
+    own = {Status.NON_FINITE: ~((abs(fit.x) <= largest) & ~xp.isnan(bound)).all()}
+    if atol is not None:
+        own[Status.NOT_CONVERGED] = ~(bound <= atol).all()
+    status = status_of(own, *fit.faults, *faults)
+    invalid = (Status.NON_FINITE, Status.NEGATIVE_WEIGHT, Status.INVALID_STREAM)
+    x = nan_unless((status != np.array(invalid, np.int32)).all(), fit.x)
+    bound = xp.where(status == Status.OK.value, bound, np.inf)
+    x, bound, residual_norm, backward_error = (
+        part[..., 0] if vector and part is not None else part
+        for part in (x, bound, fit.residual_norm, fit.backward_error)
+    )
+    described = m, guaranteed, exact, fit.iterations, backward_error
+    return Solution(x, bound, residual_norm, fit.rank, status, errors, *described)
 
 
 def _show(name: str, value: Any) -> str:

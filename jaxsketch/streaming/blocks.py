@@ -13,7 +13,9 @@ from jax.experimental.sparse import BCOO
 
 from jaxsketch._core.checks import MAX_ROWS, static_int
 from jaxsketch._core.dtypes import real_dtype
-from jaxsketch._operands import Product, as_array, as_host_array, as_operand, is_sparse
+from jaxsketch._core.inputs import as_array, as_host_array, is_sparse
+from jaxsketch.operators.base import Operator
+from jaxsketch.operators.conversion import as_operand
 from jaxsketch.streaming.state import Stream
 
 # The Hadamard kernels work on no fewer rows at a time.
@@ -77,9 +79,13 @@ def _as_source(name: str, value: Any) -> Any:
         value.dtype == bool or jnp.issubdtype(value.dtype, jnp.integer)
     ):
         return value
-    if not (is_sparse(value) or isinstance(value, Product | jax.Array) or _must_stay(value)):
+    if not (is_sparse(value) or isinstance(value, Operator | jax.Array) or _must_stay(value)):
         return as_host_array(name, value)
-    value = as_array(name, value) if isinstance(value, Product) else as_operand(name, value)
+    value = (
+        as_array(name, value)
+        if isinstance(value, Operator)
+        else as_operand(name, value)._as_given()
+    )
     if isinstance(value, BCOO) and not _must_stay(value):
         indices = np.asarray(value.indices)
         real = np.all(indices < value.shape, axis=1)
@@ -183,7 +189,7 @@ def _as_one_piece(block: Block) -> Block | None:
     A, length = block.A, padded_length(block.rows)
     if _must_stay(block) or (isinstance(A, jax.Array) and block.rows == length):
         if scipy.sparse.issparse(A):
-            block = block._replace(A=as_operand("A", A))
+            block = block._replace(A=as_operand("A", A)._as_given())
         return jax.tree.map(lambda x: _padded(x, len(x)) if isinstance(x, np.ndarray) else x, block)
     if not scipy.sparse.issparse(A):
         return None

@@ -16,8 +16,8 @@ import numpy as np
 import scipy.sparse
 
 from jaxsketch._core.checks import describe, static_float, static_int
+from jaxsketch._core.inputs import is_sparse
 from jaxsketch._core.progress import Progress
-from jaxsketch._operands import is_sparse
 from jaxsketch.kernels import counter
 from jaxsketch.kernels.backend import kernel_info, use_kernels
 from jaxsketch.streaming import blocks, storage

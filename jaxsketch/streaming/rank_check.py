@@ -11,13 +11,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch._core.arithmetic import abs2, largest, rescale
-from jaxsketch._operands import Operand, absolute_row_sums
 from jaxsketch.kernels import lapack, seeding
 from jaxsketch.kernels.sharding import vary_alike
 from jaxsketch.linalg.factorization import Factorization, column_scale
-from jaxsketch.sketches.base import apply_operand
+from jaxsketch.operators.base import Operator
+from jaxsketch.operators.dense import Dense
 from jaxsketch.sketches.family import MAX_COLUMNS
 from jaxsketch.sketches.gaussian import Gaussian
+from jaxsketch.solvers import rank
 
 # Part of the saved format.
 WITNESS_ROWS = 4
@@ -25,17 +26,17 @@ WITNESS_ROWS = 4
 _CERTAIN = 1000
 
 
-def witnesses(key: Array, A: Operand, scale: Array | None, start: Array, SA: Array) -> Array:
+def witnesses(key: Array, A: Operator, scale: Array | None, start: Array, SA: Array) -> Array:
     """The combinations of one block, whose sketch is SA, of shape (WITNESS_ROWS, d).
 
     Rows are brought to one size first, so that large ones cannot hide small ones.
     """
     columns, eps = largest(SA), jnp.finfo(SA.dtype).eps
     ratios = jnp.where(columns > 0, jnp.minimum(jnp.max(columns) / columns, eps**-2), 1)
-    sizes = absolute_row_sums(A, ratios)
+    sizes = A._row_sizes(ratios)
     counted = sizes > 0 if scale is None else (sizes > 0) & (scale > 0)
     G = Gaussian((WITNESS_ROWS, MAX_COLUMNS), seeding.seeds(key, "stream witnesses"))
-    return apply_operand(G, A, jnp.where(counted, 1 / sizes, 0), start)
+    return A._sketched(G, jnp.where(counted, 1 / sizes, 0), start)
 
 
 @jax.jit
@@ -56,7 +57,7 @@ def has_full_rank(known: Array, SA: Array) -> Array:
 def lost_rank(factor: Factorization, combinations: Array, full_rank: Array) -> Array:
     """Whether the null space that `factor` found is not one of the streamed matrix."""
     # A combination that is small by chance is mostly rounding error, so only the larger half count.
-    sizes = absolute_row_sums(combinations, 1 / column_scale(combinations))
+    sizes = Dense(combinations)._row_sizes(1 / column_scale(combinations))
     counted = (sizes >= jnp.sort(sizes)[WITNESS_ROWS // 2]).astype(sizes.dtype)
     deficient = factor.rank < combinations.shape[1]
-    return deficient & (full_rank | factor.lost_rank_of(combinations, counted))
+    return deficient & (full_rank | rank.lost_rank(factor, Dense(combinations), counted))

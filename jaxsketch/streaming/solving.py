@@ -5,14 +5,17 @@ import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch._core.dtypes import real_dtype
+from jaxsketch._core.inputs import to_device
 from jaxsketch._core.status import Status
 from jaxsketch.kernels.sharding import with_automatic_axes
-from jaxsketch.solvers.dense import fit_dense, to_solution
-from jaxsketch.solvers.problem import as_ridge
+from jaxsketch.operators.dense import Dense
+from jaxsketch.sketches.rules import RowRules
+from jaxsketch.solvers.direct import fit_dense
+from jaxsketch.solvers.problem import Problem, as_ridge
+from jaxsketch.solvers.rank import lost_rank, rank_faults
 from jaxsketch.solvers.solution import Solution
 from jaxsketch.streaming import rank_check
 from jaxsketch.streaming.state import Stream, require_stream
@@ -43,33 +46,26 @@ def solve(state: Stream, *, ridge: Any = 0.0) -> Solution:
     (m, d), S, Sb = state._sums.SA.shape, state._sketch, state._sums.Sb
     targets = Sb.shape[1] if Sb.ndim == 2 else 1
     guaranteed = S is None or S._rules().backs_bound(m, d, state._delta / targets)
-    ridge = as_ridge(ridge, real_dtype(Sb.dtype))
-    # Without the sketch, one compiled program serves every family and limit.
-    return _solve(dataclasses.replace(state, _sketch=None), ridge, S is None, guaranteed)
+    ridge = as_ridge(ridge)
+    ridge = None if ridge is None else to_device(ridge).astype(real_dtype(Sb.dtype))
+    # Without the sketch, one compiled program serves every limit.
+    return _solve(dataclasses.replace(state, _sketch=None), ridge, S and S._rules(), guaranteed)
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
 @with_automatic_axes
-def _solve(state: Stream, ridge: Array | None, exact: bool, guaranteed: bool) -> Solution:
-    X, Y = state.SA, state.Sb.reshape(state.m, -1)
-    fit = fit_dense(X, Y, ridge, delta=None if exact else state._delta)
+def _solve(
+    state: Stream, ridge: Array | None, rules: RowRules | None, guaranteed: bool
+) -> Solution:
+    small, exact = Problem(Dense(state.SA), state.Sb, None, ridge), rules is None
+    fit, factor = fit_dense(
+        state.SA, small.B, ridge, delta=None if exact else state._delta, rules=rules
+    )
     if exact:
-        lost = fit.factor.lost_rank_of(X, None)
+        lost = lost_rank(factor, small.A, None)
     else:
         witnesses = state._sums.witnesses + state._remainders.witnesses
-        lost = rank_check.lost_rank(fit.factor, witnesses, state._full_rank)
-    solution = to_solution(
-        fit,
-        vector=state.Sb.ndim == 1,
-        negative=state._negative if ridge is None else state._negative | (ridge < 0),
-        lost=lost,
-        m=state.m,
-        guaranteed=guaranteed,
-    )
-    valid = state._ledger.valid
-    return dataclasses.replace(
-        solution,
-        x=jnp.where(valid, solution.x, jnp.nan),
-        error_bound=jnp.where(valid, solution.error_bound, jnp.inf),
-        status=jnp.where(valid, solution.status, jnp.int32(Status.INVALID_STREAM)),
-    )
+        lost = rank_check.lost_rank(factor, witnesses, state._full_rank)
+    faults = {Status.NEGATIVE_WEIGHT: state._negative, Status.INVALID_STREAM: ~state._ledger.valid}
+    dropped = rank_faults(factor, small, fit.x, exact=True, lost=lost)
+    return small.solution(fit, faults, dropped, m=state.m, guaranteed=guaranteed, exact=exact)

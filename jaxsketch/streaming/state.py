@@ -11,6 +11,7 @@ from jax.typing import DTypeLike
 
 from jaxsketch._core.checks import as_key, describe, probability, require_memory, static_int
 from jaxsketch._core.dtypes import working_dtype
+from jaxsketch._core.inputs import is_traced
 from jaxsketch._core.pytree import pytree, static
 from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.columnwise import ColumnwiseSketch
@@ -108,11 +109,6 @@ def differences(ours: dict[str, Any], theirs: dict[str, Any]) -> str:
         for name, value in ours.items()
         if value != theirs[name]
     )
-
-
-def is_traced(tree: Any) -> bool:
-    """Whether any array in it is traced."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def require_stream(state: Any) -> None:

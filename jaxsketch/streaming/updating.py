@@ -12,10 +12,12 @@ from jax import Array
 from jaxsketch._core.arithmetic import safe_sqrt
 from jaxsketch._core.checks import as_key, static_int
 from jaxsketch._core.dtypes import real_dtype
-from jaxsketch._operands import Operand, densify, scale_rows
 from jaxsketch.kernels import counter
 from jaxsketch.kernels.sharding import vary_alike, with_automatic_axes
-from jaxsketch.sketches.base import Sketch, apply_operand
+from jaxsketch.operators.base import Operator
+from jaxsketch.operators.conversion import as_operand
+from jaxsketch.operators.dense import Dense
+from jaxsketch.sketches.base import Sketch, sketch_or_keep
 from jaxsketch.streaming import blocks, ledger, rank_check
 from jaxsketch.streaming.blocks import Block
 from jaxsketch.streaming.state import Stream, Sums, accumulate, is_traced, require_stream
@@ -117,17 +119,21 @@ def _sketch(
     dtype = like.SA.dtype
     scale = _row_scale(piece, dtype)
 
-    def share(x: Operand) -> Array:
+    def share(x: Operator) -> Array:
         if S is not None:
-            return apply_operand(S, x, scale, start)
+            return x._sketched(S, scale, start)
         rows = start[0] + jnp.arange(piece.rows, dtype=jnp.uint32)
         kept = jnp.zeros((len(like.SA), x.shape[1]), dtype)
-        return kept.at[rows].add(densify("A", scale_rows(x, scale)), mode="drop")
+        return kept.at[rows].add(sketch_or_keep(None, x, scale), mode="drop")
 
     if piece.weights is not None:
         negative |= jnp.any(piece.weights < 0)
     B = piece.b[:, None] if piece.b.ndim == 1 else piece.b
-    return share(piece.A.astype(dtype)), share(B.astype(dtype)).reshape(like.Sb.shape), negative
+    return (
+        share(as_operand("A", piece.A.astype(dtype))),
+        share(Dense(B.astype(dtype))).reshape(like.Sb.shape),
+        negative,
+    )
 
 
 @jax.jit
@@ -136,7 +142,7 @@ def _witnesses(key: Array, full_rank: Array, piece: Block, start: Array, SA: Arr
     piece, SA = jax.lax.stop_gradient((piece, SA))
 
     def compute() -> Array:
-        A, scale = piece.A.astype(SA.dtype), _row_scale(piece, SA.dtype)
+        A, scale = as_operand("A", piece.A.astype(SA.dtype)), _row_scale(piece, SA.dtype)
         return rank_check.witnesses(as_key(key), A, scale, start, SA)
 
     zeros = jnp.zeros((rank_check.WITNESS_ROWS, SA.shape[1]), SA.dtype)

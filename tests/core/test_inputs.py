@@ -10,11 +10,9 @@ import pandas as pd
 import pytest
 import scipy.sparse
 from jax.experimental.sparse import BCOO, BCSR
-from scipy.sparse.linalg import aslinearoperator
 from support import KEY
 
 import jaxsketch as js
-from jaxsketch._operands import as_array, as_matrix, densify
 
 A = np.arange(12.0).reshape(4, 3) % 5
 HALVES = np.tile(A.ravel() / 2, 2)[::-1], np.tile(np.indices(A.shape).reshape(2, -1), 2)[:, ::-1]
@@ -37,36 +35,43 @@ CONTAINERS = {
 }
 
 
+def as_seen(value, rows=4):
+    """What a function of the library makes of `value`."""
+    return js.operator(lambda x: x, (rows, rows)) @ value
+
+
+def as_sketched(value, rows=4):
+    """The same, by way of the operator that it becomes."""
+    S = js.srht(KEY, rows, rows, replace=False)
+    return S.T @ (S @ value)
+
+
 @pytest.mark.parametrize("name", CONTAINERS)
 def test_containers_hold_the_same_matrix(name):
-    for converted in (
-        densify("A", as_matrix("A", CONTAINERS[name])),
-        as_array("A", CONTAINERS[name]),
-    ):
+    for converted in (as_seen(CONTAINERS[name]), as_sketched(CONTAINERS[name])):
         assert converted.dtype == np.float64 and np.array_equal(converted, A)
 
 
 def test_every_layout_of_a_jax_sparse_matrix_is_flattened():
     for matrix in (BCSR.fromdense(A), BCOO.fromdense(A, n_batch=1), BCOO.fromdense(A, n_dense=1)):
-        operand = as_matrix("A", matrix)
-        assert operand.indices.shape[1:] == (2,) and np.array_equal(operand.todense(), A)
+        assert np.array_equal(as_sketched(matrix), A)
 
 
 def test_a_repeated_true_is_one():
     places = np.array([[0, 1], [0, 1], [1, 0]])
-    on_host = scipy.sparse.coo_array((np.ones(3, bool), tuple(places.T)), shape=(2, 2))
-    for matrix in (on_host, BCOO((jnp.ones(3, bool), jnp.asarray(places)), shape=(2, 2))):
-        assert as_matrix("A", matrix).todense().tolist() == [[0, 1], [1, 0]]
+    on_host = scipy.sparse.coo_array((np.ones(3, bool), tuple(places.T)), shape=(4, 2))
+    for matrix in (on_host, BCOO((jnp.ones(3, bool), jnp.asarray(places)), shape=(4, 2))):
+        assert as_sketched(matrix)[:2].tolist() == [[0, 1], [1, 0]]
     assert on_host.nnz == 3
 
 
 def test_large_integers_do_not_wrap_without_64_bit_mode():
     with jax.enable_x64(False):
-        assert as_array("b", np.array([2**40])).tolist() == [2.0**40]
+        assert as_seen(np.array([2**40]), 1).tolist() == [2.0**40]
 
 
 def test_a_missing_entry_is_a_real_nan():
-    np.testing.assert_array_equal(as_array("b", [1.0, None]), [1.0, np.nan], strict=True)
+    np.testing.assert_array_equal(as_seen([1.0, None], 2), [1.0, np.nan], strict=True)
 
 
 def test_eight_bit_floats_are_solved_in_float32():
@@ -86,7 +91,6 @@ def test_a_sketch_on_the_right_takes_arrays_and_products():
         (None, "got None"),
         ([[1.0], [1.0, 2.0]], "rows of equal length"),
         (pd.DataFrame({"size": [1.0], "colour": ["red"]}), "column 'colour'"),
-        (aslinearoperator(A), "MatrixLinearOperator"),
         (np.ma.masked_equal(A, 0), "masked entries"),
         (np.broadcast_to(np.int8(1), (2**31, 2)), r"js\.streaming"),
         (jax.ShapeDtypeStruct((2**31, 2), float), "limit on an axis"),

@@ -7,7 +7,8 @@ from jax.experimental.sparse import BCOO
 from quick import quick_jit
 from support import assert_close, normal
 
-from jaxsketch.kernels.long_sums import adjoint_product, gram_matrix, normal_residual
+from jaxsketch.kernels.long_sums import adjoint_product, gram_matrix
+from jaxsketch.operators.conversion import as_operand
 
 # A block of 1,024 equal terms is added plainly, which can err by this many epsilons.
 BLOCK_ERROR = 256
@@ -20,7 +21,9 @@ def test_similar_terms_do_not_stall():
     assert_close(quick_jit(gram_matrix)(A), exact, 100)
     for operand in (A, sparse):
         assert_close(quick_jit(adjoint_product)(operand, A[:, :1]), exact[:, :1], 100)
-        _, squares = jax.jit(normal_residual)(operand, np.zeros((2, 1), A.dtype), A[:, :1], A[:, 1])
+        _, squares = jax.jit(lambda A, *rest: as_operand("A", A)._normal_residual(*rest))(
+            operand, np.zeros((2, 1), A.dtype), A[:, :1], A[:, 1]
+        )
         assert_close(squares, np.float64(A[:, 1]) @ np.float64(A[:, :1]) ** 2, 100)
 
 

@@ -13,9 +13,8 @@ from hypothesis import strategies as st
 from support import ROOT, assert_close, needs_native, normal
 
 import jaxsketch as js
-from jaxsketch._operands import as_operand
-from jaxsketch.kernels.long_sums import normal_residual
-from jaxsketch.kernels.normal import gram
+from jaxsketch.kernels.normal import dense_residual, gram
+from jaxsketch.operators.conversion import as_operand
 
 PATHS = [name for name in js.kernel_info().available if name not in ("auto", "native")]
 DTYPES = [np.float32, np.float64, np.complex64, np.complex128]
@@ -23,7 +22,7 @@ DTYPES = [np.float32, np.float64, np.complex64, np.complex128]
 
 @jax.jit
 def both(A, X, B, weights):
-    return *normal_residual(A, X, B, weights), gram(A, weights)
+    return *dense_residual(A, X, B, weights), gram(A, weights)
 
 
 def check(n, d, r, dtype, weighted, real_matrix=False):
@@ -92,7 +91,7 @@ def test_float32_sums_do_not_drift(path):
     A, X = np.full((n, 1), 0.1, np.float32), np.ones((1, 1), np.float32)
     expected = n * float(A[0, 0]) ** 2
     if path == "sparse":
-        found = jax.jit(normal_residual)(as_operand("A", scipy.sparse.coo_array(A)), X, None, None)
+        found = as_operand("A", scipy.sparse.coo_array(A))._normal_residual(X, None, None)
     else:
         with js.use_kernels(path):
             found = both(A, X, None, None)
@@ -109,11 +108,11 @@ import os
 os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
 import jax.numpy as jnp
 import numpy as np
-from jaxsketch.kernels.long_sums import normal_residual
+from jaxsketch.kernels.normal import dense_residual
 from jaxsketch.kernels.normal import gram
 A = jnp.asarray(np.random.default_rng(0).normal(size=(50_000, 20)).astype(np.float32))
 short = A.reshape(-1, 200)  # Threads share its triangle, not its rows.
-for value in normal_residual(A, A[:20, :1], None, None)[0], gram(A, None), gram(short, None):
+for value in dense_residual(A, A[:20, :1], None, None)[0], gram(A, None), gram(short, None):
     print(np.asarray(value).tobytes().hex())
 """
     run = subprocess.run([sys.executable, "-c", script], cwd=ROOT, capture_output=True, check=True)

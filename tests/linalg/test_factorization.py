@@ -7,7 +7,7 @@ import pytest
 from lstsq_cases import quick_compiles as quick_compiles
 from support import normal
 
-from jaxsketch.linalg.factorization import factorize, factorize_to_precondition
+from jaxsketch.linalg.cholesky_qr import factorize, factorize_to_precondition
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 

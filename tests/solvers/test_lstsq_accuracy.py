@@ -22,10 +22,6 @@ from lstsq_cases import quick_compiles as quick_compiles
 from support import data_file, normal
 
 import jaxsketch as js
-from jaxsketch.linalg.factorization import factorize_gram
-from jaxsketch.solvers.iterative.backward_error import evaluate, karlson_walden
-from jaxsketch.solvers.iterative.conjugate_gradients import NormalEquations
-from jaxsketch.solvers.iterative.refinement import refine
 
 GRIDS = {
     np.float64: ([1, 1e2, 1e4, 1e6, 1e8, 1e10, 1e12], [0, 1e-12, 1e-8, 1e-4, 1, 1e3]),
@@ -89,38 +85,6 @@ def test_backward_error_estimate_tracks_the_truth(condition):
     # The estimate may also change b, which adds ‖b‖² to ‖A‖²‖x‖²: under a factor of two here.
     assert 1e-13 < backward_error(A, b, fit.x) / 2 < fit.backward_error
     assert fit.backward_error < 2 * backward_error(A, b, fit.x)
-
-
-def test_right_hand_sides_that_share_a_factorisation_keep_their_own_estimates():
-    A, b = conditioned(1e3, 1)
-    A /= np.linalg.norm(A, axis=0)
-    X = normal((D, 40))
-    B = A @ X + np.outer(b, np.geomspace(1e-6, 10, 40))
-    target, residuals = np.linalg.norm(B, axis=0), B - A @ X
-
-    @jax.jit
-    def estimate(A, X, B):
-        system = NormalEquations(A, None, None, factorize_gram(A.T @ A, np.ones(D), None))
-        return karlson_walden(system, evaluate(system, X, B, target))[0]
-
-    _, s, Vh = np.linalg.svd(A, full_matrices=False)
-    squared_size = target**2 + D * np.sum(X**2, axis=0)
-    damping = s[:, None] ** 2 * squared_size + D * np.sum(residuals**2, axis=0)
-    ratio = estimate(A, X, B) / np.linalg.norm(Vh @ A.T @ residuals / damping**0.5, axis=0)
-    assert np.all(ratio > 1 - 1e-6) and np.all(ratio < 1.5**0.5)
-
-
-def test_conjugate_gradients_take_over_from_plain_steps_that_diverge():
-    A, b = conditioned(10, 1)
-
-    @jax.jit
-    def run(A, B):
-        # Far too small, so that a plain step overshoots.
-        factor = factorize_gram(A[:200].T @ A[:200], np.ones(D), None)
-        system, target = NormalEquations(A, None, None, factor), np.linalg.norm(b)[None]
-        return refine(system, B, target, np.zeros((D, 1)), None, np.True_).point.x[:, 0]
-
-    np.testing.assert_allclose(run(A, b[:, None]), householder(A, b), rtol=0, atol=1e-13)
 
 
 NIST = ["Filip", "Longley", "NoInt1", "NoInt2", "Norris", "Pontius"]

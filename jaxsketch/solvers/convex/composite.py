@@ -1,6 +1,5 @@
 """Sketched least squares with a convex constraint or penalty: what those solvers share."""
 
-import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -13,18 +12,19 @@ from jax import Array
 from jaxsketch._core.arithmetic import adjoint, binary_scale, dot, norm, rescale
 from jaxsketch._core.checks import as_key, probability, static_int
 from jaxsketch._core.dtypes import real_dtype
-from jaxsketch._core.pytree import pytree
 from jaxsketch._core.status import Status
 from jaxsketch.kernels import lapack
 from jaxsketch.kernels.sharding import with_automatic_axes
-from jaxsketch.linalg.factorization import Factorization, factorize
+from jaxsketch.linalg.cholesky_qr import factorize
+from jaxsketch.linalg.factorization import Factorization
+from jaxsketch.linalg.rounding import rank_cutoff
+from jaxsketch.operators.dense import Dense
 from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.default import family_for
 from jaxsketch.sketches.family import Family, draw
-from jaxsketch.solvers.compression import lost_rank
 from jaxsketch.solvers.convex.proximal import (
-    Curvature,
     Frame,
+    Hessian,
     Minimum,
     Term,
     inner,
@@ -35,7 +35,8 @@ from jaxsketch.solvers.convex.proximal import (
 )
 from jaxsketch.solvers.error_bounds import ErrorModel
 from jaxsketch.solvers.problem import Problem
-from jaxsketch.solvers.solution import Solution, first_status
+from jaxsketch.solvers.rank import lost_rank
+from jaxsketch.solvers.solution import Fit, Solution
 
 # Rounds on one sketch. Each restarts from an accurate gradient, as iterative refinement does.
 _ROUNDS = 4
@@ -104,7 +105,7 @@ def _solve(
     finite = jnp.all(jnp.isfinite(X)) & jnp.all(jnp.isfinite(Y)) & jnp.isfinite(term.strength())
     frame, start = jax.lax.stop_gradient(_frame(X, Y, term))
     X, Y = rescale(X, 1 / frame.scale.T), rescale(Y, 1 / frame.unit)
-    small = Problem(X, Y, None, None)
+    small = Problem(Dense(X), Y, None, None)
     frozen = jax.lax.stop_gradient((small, problem))
     last, iterations = _iterate(key, *frozen, term, frame, start, options)
     target = _target(small, problem, frame, options)
@@ -122,25 +123,24 @@ def _solve(
     else:
         explained = _OVERFITTED * last.residual_norm + jnp.finfo(X.dtype).eps ** 0.25
         lost = jnp.any(residual_norm[None, :] / frame.unit > explained)
-    negative = problem.has_negative_weight() | (term.strength() < 0)
-    finite &= jnp.all(jnp.isfinite(x))
-    status = first_status(
-        (negative, Status.NEGATIVE_WEIGHT),
-        (~finite, Status.NON_FINITE),
-        (~jnp.all(last.done), Status.NOT_CONVERGED),
-        (lost, Status.RANK_LOST),
-        (~_is_certified(last, distance, whitener, term, frame), Status.ILL_CONDITIONED),
-    )
+    converged = jnp.all(last.done)
+    faults = {
+        Status.NEGATIVE_WEIGHT: term.strength() < 0,
+        Status.NON_FINITE: ~finite,
+        Status.NOT_CONVERGED: ~converged,
+        # Neither can be judged at a point that is not the minimum.
+        Status.RANK_LOST: converged & lost,
+        Status.ILL_CONDITIONED: (
+            converged & ~lost & ~_is_certified(last, distance, whitener, term, frame)
+        ),
+    }
 
     distance += last.found.floor * jnp.linalg.norm(whitener)
     slack = distance if S is None else _slack(distance, last.residual_norm, m, d, exact)
     slack = jnp.where(rank == d, slack * frame.unit, jnp.inf)[0]
-    errors = _PossiblyUnbounded(whitener, frame.scale[:, 0], slack, None)
-    x = jnp.where(finite & ~negative, x, jnp.nan)
-    bound = jnp.where(status == Status.OK.value, errors.bound(), jnp.inf)
-    if problem.vector:
-        x, bound, residual_norm = x[:, 0], bound[:, 0], residual_norm[0]
-    return Solution(x, bound, residual_norm, rank, status, errors, m, S is None, exact, iterations)
+    errors = ErrorModel(whitener, frame.scale[:, 0], slack)
+    fit = Fit(x, residual_norm, rank, errors, (faults,), iterations)
+    return problem.solution(fit, m=m, guaranteed=S is None, exact=exact)
 
 
 def _is_certified(
@@ -196,33 +196,32 @@ def _iterate(
     The gradient is the sketch's or, with fresh sketches, that of A itself. That is the iterative
     Hessian sketch, here with a line search and with damping, so that it converges for any m.
     """
-    X, refining = small.A, options.fresh is not None
-    assert isinstance(X, jax.Array)
+    X, refining = small.A._formed(), options.fresh is not None
     target = _target(small, problem, frame, options)
-    first = Curvature.of(X)
+    first = Hessian.of(X)
 
-    def curvature_of(index: Array) -> Curvature:
+    def hessian_of(index: Array) -> Hessian:
         if options.fresh is None:
             return first
         S = draw(
             options.fresh, jax.random.fold_in(key, index), len(X), problem.A, problem.row_scale
         )
-        return Curvature.of(rescale(problem.sketched(S)[0], 1 / frame.scale.T))
+        return Hessian.of(rescale(problem.sketched(S)[0], 1 / frame.scale.T))
 
     def advance(old: _Round, index: Array) -> tuple[_Round, Array]:
-        curvature = curvature_of(index).damped(old.damping)
+        hessian = hessian_of(index).damped(old.damping)
         goal = options.tol * old.residual_norm / 2
         if refining:
             goal = jnp.maximum(goal, _ROUGH * length(old.slope))
         found, count = minimize(
-            curvature, old.center, old.gradient, term, frame, goal, options.max_iterations
+            hessian, old.center, old.gradient, term, frame, goal, options.max_iterations
         )
         gradient, residuals = target(found.u)
         slope, residual_norm = gradient + found.normal, length(residuals)
         done = (length(slope) <= options.tol * residual_norm + found.floor) & (index > 0)
         new = _Round(found, slope, residual_norm, found.u, gradient, old.damping, done)
         if refining:
-            new = _line_search(old, new, curvature)
+            new = _line_search(old, new, hessian)
         return select(old.done, old, new), count
 
     def unfinished(carry: tuple[_Round, Array, Array]) -> Array:
@@ -245,10 +244,10 @@ def _iterate(
     return last, count
 
 
-def _line_search(old: _Round, new: _Round, curvature: Curvature) -> _Round:
+def _line_search(old: _Round, new: _Round, hessian: Hessian) -> _Round:
     """Moves the center as far towards the model's minimum as surely lowers the true objective."""
     move, change = new.center - old.center, new.gradient - old.gradient
-    expected, actual = inner(move, curvature.multiply(move)), inner(move, change)
+    expected, actual = inner(move, hessian.multiply(move)), inner(move, change)
     step = jnp.where(actual > expected, jnp.maximum(expected, 0) / actual, 1)
     return new._replace(
         center=jnp.where(step == 1, new.center, old.center + rescale(move, step)),
@@ -263,7 +262,7 @@ def _whiten(X: Array, scale: Array) -> tuple[Array, Array, Factorization | None]
         factor = factorize(X, X[:, :0], scale, None)[0]
         return factor.whitener, factor.rank, factor
     _, s, Vh = lapack.svd(X)
-    kept = s > 10 * jnp.finfo(s.dtype).eps * s[0]
+    kept = s > rank_cutoff(s.dtype) * s[0]
     return rescale(adjoint(Vh), jnp.where(kept, 1 / s, 0)), jnp.sum(kept, dtype=jnp.int32), None
 
 
@@ -276,12 +275,3 @@ def _slack(distance: Array, residual_norm: Array, m: int, d: int, exact: bool) -
         return jnp.full_like(distance, jnp.inf)
     # A convex term never moves two solutions further apart than their gradients are.
     return distance + residual_norm * distortion / (1 - distortion)
-
-
-@pytree
-@dataclasses.dataclass(frozen=True)
-class _PossiblyUnbounded(ErrorModel):
-    """Where the slack is infinite so is every bound, also in directions that X does not see."""
-
-    def bound(self, directions: Array | None = None) -> Array:
-        return jnp.where(jnp.isinf(self.slack)[None, :], jnp.inf, super().bound(directions))

@@ -15,9 +15,8 @@ from jax import Array
 from jaxsketch._core.arithmetic import adjoint, dot, rescale
 from jaxsketch.kernels import lapack
 from jaxsketch.kernels.long_sums import gram_matrix
+from jaxsketch.linalg.rounding import rounding_error
 
-# The rounding error of a gradient, in epsilons of ‖XᴴX‖_F ‖u‖. Calibrated, not proved.
-_ROUNDING = 4
 # The tolerance must be met this often. It allows for the worst rounding, so this gains digits.
 _CONFIRMATIONS = 8
 
@@ -62,7 +61,7 @@ class Term:
 
 
 @dataclasses.dataclass(frozen=True)
-class Curvature:
+class Hessian:
     """The Hessian XᴴX of a quadratic, with its Frobenius norm and a positive diagonal."""
 
     multiply: Callable[[Array], Array]
@@ -70,7 +69,7 @@ class Curvature:
     diagonal: Array
 
     @classmethod
-    def of(cls, X: Array) -> "Curvature":
+    def of(cls, X: Array) -> "Hessian":
         """Through the Gram matrix, unless two products with X are cheaper."""
         diagonal = jnp.maximum(inner(X, X).T, 1)
         if 2 * len(X) < X.shape[1]:
@@ -79,7 +78,7 @@ class Curvature:
         gram = gram_matrix(X)
         return cls(lambda u: dot(gram, u), jnp.linalg.norm(gram), diagonal)
 
-    def damped(self, damping: Array) -> "Curvature":
+    def damped(self, damping: Array) -> "Hessian":
         """With `damping` times the identity added, for each column."""
         return dataclasses.replace(self, multiply=lambda u: self.multiply(u) + rescale(u, damping))
 
@@ -133,7 +132,7 @@ class _State(NamedTuple):
 
 
 def minimize(
-    curvature: Curvature,
+    hessian: Hessian,
     center: Array,
     gradient: Array,
     term: Term,
@@ -149,20 +148,20 @@ def minimize(
     """
     eps = jnp.finfo(tolerance.dtype).eps
     # Equal steps in x, as a projection needs them, are unequal ones in u.
-    uniform = (jnp.max(jnp.sqrt(curvature.diagonal) * frame.scale) / frame.scale) ** 2
-    mismatch = uniform / curvature.diagonal
+    uniform = (jnp.max(jnp.sqrt(hessian.diagonal) * frame.scale) / frame.scale) ** 2
+    mismatch = uniform / hessian.diagonal
 
     def prox(z: Array, steps: Array) -> Array:
         return jax.lax.stop_gradient(term.prox(z, steps, frame))
 
     def advance(old: _State) -> _State:
-        metric = jnp.where(old.columnwise, curvature.diagonal, uniform) * old.lipschitz
+        metric = jnp.where(old.columnwise, hessian.diagonal, uniform) * old.lipschitz
         z = old.ahead - rescale(old.gradient_ahead, 1 / metric)
         u = prox(z, 1 / metric)
-        new_gradient = gradient + curvature.multiply(u - center)
+        new_gradient = gradient + hessian.multiply(u - center)
         normal, move = rescale(z - u, metric), u - old.ahead
 
-        noise = _ROUNDING * eps * curvature.size * (length(u) + 1)
+        noise = rounding_error(tolerance.dtype) * hessian.size * (length(u) + 1)
         coarse = jnp.minimum(noise * jnp.max(mismatch), eps**0.5)
         floor = jnp.where(old.columnwise, noise, jnp.maximum(noise, coarse))
         # NaN counts as met, so that it ends the loop.

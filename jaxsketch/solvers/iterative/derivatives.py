@@ -10,9 +10,11 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxsketch._core.arithmetic import adjoint, dot, rescale
-from jaxsketch.kernels.long_sums import plain_normal_residual
+from jaxsketch.kernels import backend
+from jaxsketch.linalg.conjugate_gradients import solve_normal_equations
 from jaxsketch.linalg.factorization import Factorization
-from jaxsketch.solvers.iterative.conjugate_gradients import NormalEquations, solve_normal_equations
+from jaxsketch.linalg.normal_equations import NormalEquations
+from jaxsketch.operators.placement import uncompiled
 from jaxsketch.solvers.problem import Problem
 
 
@@ -44,22 +46,26 @@ def _nonzero(tangent: Any) -> dict[int, Array]:
     }
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def with_tangent(rule: Callable[..., Any], value: Any, constants: Any, problem: Problem) -> Any:
     """`value`, whose tangent is `rule(value, constants, perturbation)`."""
+    return _attach(rule, value, constants, problem) if backend.is_tracing() else value
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _attach(rule: Callable[..., Any], value: Any, constants: Any, problem: Problem) -> Any:
     return value
 
 
-@functools.partial(with_tangent.defjvp, symbolic_zeros=True)
+@functools.partial(_attach.defjvp, symbolic_zeros=True)
 def _tangent(rule: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
     # The rule sees a value that is itself differentiable, which gives the higher derivatives.
-    value = with_tangent(rule, *primals)
+    value = _attach(rule, *primals)
     return value, rule(value, primals[1], Perturbation(primals[2], tangents[2]))
 
 
 def descent(problem: Problem, x: Array, B: Array | None) -> tuple[Array, Array]:
     """AᴴW(B - Ax) - ridge x and the squared residual norms, differentiably and without scaling."""
-    sums, squares = plain_normal_residual(problem.A, x, B, problem.weights)
+    sums, squares = problem.matrix._plain_normal_residual(x, B, problem.weights)
     return sums if problem.ridge is None else sums - rescale(x, problem.ridge), squares
 
 
@@ -67,11 +73,12 @@ def inverse_hessian(problem: Problem, factor: Factorization, C: Array) -> Array:
     """(AᴴWA + ridge I)⁺ C. JAX transposes and differentiates it by further solves with `factor`."""
     A, weights, ridge = jax.lax.stop_gradient((problem.matrix, problem.weights, problem.ridge))
     system = NormalEquations(A, weights, ridge, factor)
+    solve = uncompiled(solve_normal_equations, A)
     return jax.lax.custom_linear_solve(
         lambda x: -descent(problem, x, None)[0],
         C,
-        solve=lambda _, C: solve_normal_equations(system, C),
-        transpose_solve=lambda _, C: solve_normal_equations(system, C.conj()).conj(),
+        solve=lambda _, C: solve(system, C),
+        transpose_solve=lambda _, C: solve(system, C.conj()).conj(),
     )
 
 

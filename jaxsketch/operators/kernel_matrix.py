@@ -1,0 +1,112 @@
+"""The matrix of a kernel's values on two sets of points, made a block at a time."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsketch._core.arithmetic import dot
+from jaxsketch._core.arrays import Array
+from jaxsketch._core.checks import describe, require_function
+from jaxsketch._core.dtypes import working_dtype
+from jaxsketch._core.inputs import as_argument, require_dense_room
+from jaxsketch.kernels.control import map_blocks
+from jaxsketch.operators.base import TILE_ENTRIES, Operator
+from jaxsketch.operators.closure import Closure
+
+
+class KernelMatrix(Operator):
+    """What `kernel_operator` returns."""
+
+    kernel: Closure
+    X: Array
+    Y: Array
+
+    _fewest_columns: ClassVar[int] = 8
+
+    @property
+    def shape(self) -> tuple[int, ...]:  # type: ignore[override]
+        return len(self.X), len(self.Y)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.kernel.result.dtype
+
+    def _entries(self, X: Array, Y: Array) -> Array:
+        return jax.vmap(jax.vmap(self.kernel, (None, 0)), (0, None))(X, Y)
+
+    def _block_size(self, length: int) -> int:
+        """How many rows or columns of this length to make at once."""
+        return max(TILE_ENTRIES // max(length * self.kernel.footprint, 1), 1)
+
+    def rows(self, indices: Array) -> Array:
+        return self._entries(self.X[jnp.asarray(indices)], self.Y)
+
+    def columns(self, indices: Array) -> Array:
+        return self._entries(self.X, self.Y[jnp.asarray(indices)])
+
+    def diagonal(self) -> Array:
+        count = min(self.shape)
+        return jax.vmap(self.kernel)(self.X[:count], self.Y[:count])
+
+    def matmat(self, x: Array) -> Array:
+        n, d = self.shape
+        return map_blocks(lambda rows: dot(self.rows(rows), x), n, self._block_size(d), jnp)
+
+    def rmatmat(self, y: Array) -> Array:
+        n, d = self.shape
+        return map_blocks(lambda j: dot(self.columns(j).T, y), d, self._block_size(n), jnp)
+
+    def _has_transpose(self) -> bool:
+        return True
+
+    def _sketched(self, S: Any, scale: Array | None = None, start: Array | None = None) -> Array:
+        # Each product evaluates every entry, but all the columns together do so only once.
+        return self._sketched_by_columns(S, scale, start)
+
+    def _formed(self, name: str = "A", remedy: str = "Use a sketch with fewer rows.") -> Array:
+        require_dense_room(name, self, remedy)
+        return map_blocks(self.rows, self.shape[0], self._block_size(self.shape[1]), jnp)
+
+
+def kernel_operator(kernel: Callable[[Array, Array], Array], X: Any, Y: Any = None) -> Operator:
+    """The matrix K[i, j] = kernel(X[i], Y[j]), which is never formed.
+
+    A product evaluates all the entries, a block at a time, and a row, a column or the diagonal
+    only its own. All have derivatives in the points and in whatever `kernel` closes over.
+
+    Args:
+        kernel: Maps two points to one number.
+        X: n points along the first axis.
+        Y: d points along the first axis. By default X.
+
+    Examples:
+        >>> K = js.kernel_operator(lambda x, y: 2 ** -jnp.abs(x - y), jnp.arange(3.0))
+        >>> (K @ jnp.ones(3)).tolist()
+        [1.75, 2.0, 1.75]
+    """
+    require_function("kernel", kernel, "Pass a function of two points.")
+    X = _as_points("X", X)
+    Y = X if Y is None else _as_points("Y", Y)
+
+    def entry(x: Array, y: Array) -> Array:
+        value = jnp.asarray(kernel(x, y))
+        if value.size != 1:
+            raise ValueError(
+                f"kernel must return one number for two points of shapes {x.shape} and {y.shape}, "
+                f"got {describe(value)}. Sum over the coordinates."
+            )
+        floating = jnp.issubdtype(value.dtype, jnp.inexact)
+        return value.reshape(()).astype(working_dtype(value.dtype) if floating else float)
+
+    points = (jax.ShapeDtypeStruct(Z.shape[1:], Z.dtype) for Z in (X, Y))
+    return KernelMatrix(Closure.of(entry, *points), X, Y)
+
+
+def _as_points(name: str, value: Any) -> Array:
+    points = as_argument(name, value)
+    if points.ndim == 0:
+        raise ValueError(f"{name} must hold points along its first axis, got a scalar.")
+    return points

@@ -1,0 +1,129 @@
+"""A sparse matrix, from JAX or SciPy in any format, as an operator."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax.experimental.sparse import BCOO, BCSR
+from jax.typing import DTypeLike
+
+from jaxsketch._core.arithmetic import conj, weigh_rows
+from jaxsketch._core.arrays import Array
+from jaxsketch._core.dtypes import with_precision_of
+from jaxsketch._core.inputs import as_values, require_dense_room, require_indexable, to_device
+from jaxsketch.operators.base import Operator
+from jaxsketch.operators.dense import Stored, split_products
+
+# The terms of a column are summed in separate bins of about this many.
+_BIN_TERMS = 128
+
+
+class Sparse(Stored):
+    """Values with their rows and columns, as in BCOO. Repeats add up, and those out of range pad.
+
+    On the way to a `program`, the arrays may still be NumPy's.
+    """
+
+    values: Array
+    indices: Array
+
+    _fewest_columns: ClassVar[int] = 8
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.values.dtype
+
+    @property
+    def T(self) -> "Sparse":
+        return Sparse(self.shape[::-1], self.values, self.indices[:, ::-1])
+
+    def matmat(self, x: Array) -> Array:
+        rows, columns = self.indices.T
+        terms = self.values[:, None] * _take(x, columns)
+        return jnp.zeros((self.shape[0], x.shape[1]), x.dtype).at[rows].add(terms, mode="drop")
+
+    def rmatmat(self, y: Array) -> Array:
+        (n, d), (rows, columns) = self.shape, self.indices.astype(jnp.int32).T
+        if 0 in (n, d):
+            return jnp.zeros((d, y.shape[1]), y.dtype)
+        # A scatter adds its terms one by one, which stalls in float32 on a long column.
+        bins = max(min(n // _BIN_TERMS, len(self.values) // d), 1)
+        terms = self.values[:, None] * _take(y, rows)
+        sums = jnp.zeros((bins, d, y.shape[1]), y.dtype)
+        return jnp.sum(sums.at[rows // -(-n // bins), columns].add(terms, mode="drop"), axis=0)
+
+    def _with_values(self, values: Array) -> "Sparse":
+        return Sparse(self.shape, values, self.indices)
+
+    def _as_given(self) -> BCOO:
+        A = self._on_device()
+        return BCOO((A.values, A.indices), shape=self.shape)
+
+    def _on_device(self) -> "Sparse":
+        return Sparse(self.shape, to_device(self.values), to_device(self.indices))
+
+    def _detached(self) -> Operator:
+        return self._with_values(self.values.copy())
+
+    def _in_precision(self, dtype: DTypeLike) -> Operator:
+        return self._with_values(self.values.astype(with_precision_of(self.dtype, dtype)))
+
+    def _adjoint(self) -> Operator:
+        return self._with_values(conj(self.values)).T
+
+    def _scale_columns(self, scale: Array) -> Operator:
+        return self.T._scale_rows(scale).T
+
+    def _scale_rows(self, scale: Array | None) -> "Sparse":
+        if scale is None:
+            return self
+        A = self._on_device()
+        return A._with_values(weigh_rows(A.values[:, None], _take(scale, A.indices[:, 0]))[:, 0])
+
+    def _row_sizes(self, sizes: Array) -> Array:
+        return self._with_values(abs(self.values))._multiply_vector(sizes)
+
+    def _precise_image(self, x: Array, sizes: Array) -> Array:
+        rows, columns = self.indices.T
+        parts = split_products(self.values, _take(x, columns), _take(sizes, rows))
+        coarse, fine = (jnp.zeros_like(sizes).at[rows].add(part, mode="drop") for part in parts)
+        return coarse + fine
+
+    def _sketched(self, S: Any, scale: Array | None = None, start: Array | None = None) -> Array:
+        return S._apply_sparse(self, scale, start)
+
+    def _formed(self, name: str = "A", remedy: str = "Use a sketch with fewer rows.") -> Array:
+        require_dense_room(name, self, remedy)
+        return self._as_given().todense()
+
+    def _tile(self, indices: Array) -> Array:
+        (rows, columns), width = self.indices.astype(jnp.int32).T, len(indices)
+        inside = jnp.where(columns >= indices[0], columns - indices[0], width)
+        zeros = jnp.zeros((self.shape[0], width), self.dtype)
+        return zeros.at[rows, inside].add(self.values, mode="drop")
+
+
+def _take(x: Array, indices: Array) -> Array:
+    return x.at[indices].get(mode="fill", fill_value=0)
+
+
+def as_sparse(name: str, value: Any) -> Sparse:
+    """A two-dimensional JAX or SciPy sparse matrix, with a floating dtype."""
+    require_indexable(name, value)
+    # Repeated entries add up, except that the dense form of a boolean matrix holds their "or".
+    if scipy.sparse.issparse(value):
+        entries = value.tocoo(copy=value.dtype == bool)
+        if value.dtype == bool:
+            entries.sum_duplicates()
+        indices = np.stack([entries.row, entries.col], axis=1).astype(np.int32, copy=False)
+        return Sparse(value.shape, as_values(name, entries.data), indices)
+    if isinstance(value, BCSR):
+        value = value.to_bcoo()
+    if value.n_batch or value.n_dense:
+        value = value.update_layout(n_batch=0, n_dense=0)
+    if value.dtype == bool:
+        counts = BCOO((value.data.astype(jnp.int32), value.indices), shape=value.shape)
+        counts = counts.sum_duplicates(nse=value.nse)
+        value = BCOO((counts.data > 0, counts.indices), shape=value.shape)
+    return Sparse(value.shape, as_values(name, value.data), value.indices)

@@ -1,0 +1,110 @@
+"""Checks that the directions which a factorisation dropped are null directions of A itself.
+
+Both checks read A only if the rank is deficient.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxsketch._core.arithmetic import abs2, conj, nonzero, norm, rescale, scale_rows, weigh_rows
+from jaxsketch._core.arrays import Array, namespace, stop_gradient
+from jaxsketch._core.dtypes import is_complex
+from jaxsketch._core.status import Faults, Status
+from jaxsketch.kernels.control import unless
+from jaxsketch.linalg.factorization import Factorization
+from jaxsketch.linalg.rounding import epsilon, rank_cutoff, rounding_error
+from jaxsketch.operators.base import Operator
+from jaxsketch.operators.placement import uncompiled
+from jaxsketch.solvers.problem import Problem
+
+# These checks are rare, so even a small matrix is not worth compiling them for.
+_UNCOMPILED_ENTRIES = 2**12
+# Twice the log of the odds against a correlation that counts as more than chance.
+_BEYOND_CHANCE = 30
+
+
+def _null_vector(factor: Factorization, A: Operator) -> tuple[Array, Array]:
+    """A generic null vector in the coordinates of A, and the reciprocal sizes of A's columns."""
+    xp, info = namespace(factor.scale), np.finfo(factor.scale.dtype)
+    sizes = factor.scale * factor.norms
+    # Any entry of A in a column that vanished altogether must dominate its row.
+    inverse = 1 / nonzero(sizes, xp.maximum(nonzero(sizes).min() * info.eps, info.tiny))
+    vector = rescale(factor.probe, inverse)
+    return vector if is_complex(A.dtype) else vector.real, inverse
+
+
+def _if_deficient(
+    check: Callable[..., Array], factor: Factorization, A: Operator, *others: object
+) -> Array:
+    arguments = stop_gradient((factor, A, *others))
+    run = uncompiled(check, A, _UNCOMPILED_ENTRIES)
+    skip = (factor.rank == len(factor.scale)) | ~factor.finite
+    return unless(skip, namespace(skip).zeros_like(skip), lambda: run(*arguments), arguments)
+
+
+def lost_rank(factor: Factorization, A: Operator, weights: Array | None) -> Array:
+    """Whether the null space that `factor` found is not one of A."""
+    return _if_deficient(_is_not_null, factor, A, weights)
+
+
+def _is_not_null(factor: Factorization, A: Operator, weights: Array | None) -> Array:
+    tolerance = 4 * rank_cutoff(factor.scale.dtype) * factor.condition
+    return ~A._is_null(*_null_vector(factor, A), tolerance, weights)
+
+
+def rank_faults(
+    factor: Factorization, problem: Problem, x: Array, *, exact: bool, lost: Array | None = None
+) -> Faults:
+    """Whether a direction of A was lost, and whether one that passes for null is needed to fit b.
+
+    Args:
+        factor: Of the problem or of its sketch.
+        problem: The problem.
+        x: The solution that `factor` gave, of shape (d, r).
+        exact: Whether `factor` is of the problem itself.
+        lost: The result of `lost_rank`, if it is known.
+    """
+    A = problem.matrix
+    lost = lost_rank(factor, A, problem.weights) if lost is None else lost
+    problem = problem.compressed()
+    parts = problem.matrix, problem.B, problem.row_scale, x
+    needed = _if_deficient(_explains_exactly if exact else _explains, factor, *parts)
+    return {Status.RANK_LOST: lost, Status.ILL_CONDITIONED: needed & ~lost}
+
+
+def _explains_exactly(*arguments: Array) -> Array:
+    return _explains(*arguments, exact=True)
+
+
+def _explains(
+    factor: Factorization, A: Operator, B: Array, roots: Array | None, x: Array, exact: bool = False
+) -> Array:
+    """Whether z = A v, for a dropped v, is not exactly zero and explains b far beyond chance.
+
+    That is so for an intercept beside timestamps that float32 barely tells apart. The test is the
+    likelihood ratio for adding z to the regression, after allowing for rounding and for the parts
+    of z and the residual r that lie in the range of A.
+    """
+    xp, eps, v = namespace(x), epsilon(x.dtype), _null_vector(factor, A)[0]
+    sizes = A._row_sizes(abs(v))
+    # In float64, what rounding the entries could cause is a derived column and not information.
+    z = A._precise_image(v, sizes) if A.dtype == np.float32 else None
+    z, noise = (A._multiply(v[:, None]), eps) if z is None else (z[:, None], eps / 256)
+    z, r = weigh_rows(z, roots).astype(x.dtype), weigh_rows(B - A._multiply(x), roots)
+    z_size, r_size = nonzero(norm(z)), nonzero(norm(r))
+    z, r = rescale(z, 1 / z_size), rescale(r, 1 / r_size)
+
+    both = A._multiply_adjoint(weigh_rows(xp.concatenate([z, r], axis=1), roots))
+    both = scale_rows(both, 1 / factor.scale)
+    inside = (conj(factor.whitener.astype(x.dtype))[:, :, None] * both[:, None, :]).sum(axis=0)
+    z_inside, r_inside = inside[:, :1], inside[:, 1:]
+    correlation = abs((conj(z) * r).sum(axis=0) - (conj(z_inside) * r_inside).sum(axis=0))
+    magnitude = norm(weigh_rows(B, roots)) + norm(scale_rows(x, factor.scale * factor.norms))
+    doubt = noise * norm(weigh_rows(sizes[:, None], roots)) / z_size
+    doubt = doubt + norm(z_inside) * norm(r_inside) + rounding_error(x.dtype) * magnitude / r_size
+    outside = xp.maximum(1 - abs2(z_inside).sum(), 1 / 16) if exact else 1
+    share = xp.minimum(xp.maximum(correlation - doubt, 0) ** 2 / outside, 1 - eps)
+    # A few rows that dominate both z and r count as few.
+    rows = 1 / xp.maximum((abs2(z) * abs2(r)).sum(axis=0), 1 / len(z))
+    return ((factor.rank.astype(rows.dtype) - rows) * xp.log1p(-share) > _BEYOND_CHANCE).any()
