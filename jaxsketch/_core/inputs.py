@@ -9,8 +9,14 @@ import numpy as np
 import scipy.sparse
 from jax.experimental.sparse import BCOO, BCSR
 
+from jaxsketch._core import frames
+from jaxsketch._core.arithmetic import largest
 from jaxsketch._core.arrays import Array
 from jaxsketch._core.checks import MAX_ROWS, describe, require_memory
+from jaxsketch._core.warning import warn
+
+# In float32, entries that are this much smaller than the largest of their column may vanish.
+SMALLEST_FLOAT32_COLUMN = float(np.finfo(np.float32).tiny / np.finfo(np.float32).eps)
 
 
 def is_sparse(value: Any) -> bool:
@@ -25,11 +31,25 @@ def is_traced(tree: Any) -> bool:
 
 def as_array(name: str, value: Any) -> Array:
     """`value` as a dense JAX array with a floating dtype. Integers take the default float type."""
-    return to_device(as_values(name, value))
+    return to_device(as_values(name, value), name)
 
 
 def as_values(name: str, value: Any) -> Array:
     """Like `as_array`, but host data stays a NumPy array, which is neither copied nor rounded."""
+    return as_floating(as_numbers(name, value))
+
+
+def as_floating(array: Any) -> Array:
+    """What `as_numbers` returned, as an array of a floating type."""
+    if not isinstance(array, jax.Array):
+        array = np.asarray(array)
+        dtype = float if array.dtype.kind in "biu" else array.dtype.newbyteorder("=")
+        return array.astype(dtype, copy=False)
+    return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
+
+
+def as_numbers(name: str, value: Any) -> Any:
+    """`value` in its own type and place: a JAX array, a NumPy array or `frames.Columns`."""
     if hasattr(value, "_formed"):  # An operator.
         return value._formed(name, "Only A can stay unformed: pass fewer columns at a time.")
     require_indexable(name, value)
@@ -39,34 +59,56 @@ def as_values(name: str, value: Any) -> Array:
     if isinstance(value, list | tuple) and is_traced(value):
         value = jnp.asarray(value)
     if not isinstance(value, jax.Array):
-        return as_host_array(name, value)
+        return as_host_numbers(name, value)
     if jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         raise TypeError(
             f"{name} must be a numeric array, got a PRNG key. The key is the first argument."
         )
-    return value if jnp.issubdtype(value.dtype, jnp.inexact) else value.astype(float)
+    # Without 64-bit mode, only the host has a floating type that holds every 32-bit integer.
+    return np.asarray(value) if value.dtype.kind in "iu" and _is_on_host(value) else value
+
+
+def _is_on_host(array: jax.Array) -> bool:
+    if isinstance(array, jax.core.Tracer) or array.committed:
+        return False
+    return all(device.platform == "cpu" for device in array.devices())
 
 
 def as_argument(name: str, value: Any) -> Array:
     """`value` for a function of the user's: like `as_array`, but integers that fit stay so."""
-    if isinstance(value, jax.Array):
-        return value
-    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biu":
-        narrow = value.astype(jax.dtypes.canonicalize_dtype(value.dtype))
-        if np.array_equal(narrow, value) and not np.ma.is_masked(value):
-            return to_device(narrow)
-    return as_array(name, value)
+    return value if isinstance(value, jax.Array) else to_device(as_numbers(name, value), name)
 
 
-def to_device(array: Array) -> Array:
-    """A JAX array, which later changes to a NumPy array cannot reach."""
+def to_device(array: Any, name: str = "An array") -> Array:
+    """A JAX array, which later changes to a NumPy array cannot reach.
+
+    Without 64-bit mode, integers that would wrap become floats, and it warns of what rounding
+    to float32 loses altogether.
+    """
     if isinstance(array, jax.Array):
         return array
+    array = np.asarray(array)
+    dtype = jax.dtypes.canonicalize_dtype(array.dtype.newbyteorder("="))
+    if dtype.kind in "iu" and dtype.itemsize < array.itemsize and array.size:
+        fits = np.iinfo(dtype).min <= array.min() and array.max() <= np.iinfo(dtype).max
+        dtype = dtype if fits else np.dtype(np.float32)
     # JAX may read host memory after it returns, so it gets a copy that nobody else holds.
-    with np.errstate(over="ignore"):
-        return jax.device_put(
-            np.array(array, jax.dtypes.canonicalize_dtype(array.dtype), order="C")
+    errors: list[str] = []
+    with np.errstate(over="call", under="call", call=lambda error, _: errors.append(error)):
+        copy = np.array(array, dtype, order="C")
+    if errors and ("overflow" in errors or (array.ndim and vanishes_in_float32(array).any())):
+        warn(
+            f"{name} has values too {'large' if 'overflow' in errors else 'small'} for float32, "
+            "to which it must be rounded here. Rescale it, or call "
+            "jax.config.update('jax_enable_x64', True) first."
         )
+    return jax.device_put(copy)
+
+
+def vanishes_in_float32(array: Array) -> Array:
+    """Which columns are not zero, but so small that float32 loses their digits."""
+    sizes = largest(array)
+    return (sizes > 0) & (sizes < SMALLEST_FLOAT32_COLUMN)
 
 
 def require_indexable(name: str, value: Any) -> None:
@@ -85,22 +127,23 @@ def require_dense_room(name: str, value: Any, remedy: str) -> None:
     require_memory(f"A dense copy of {name}, of shape {value.shape},", size, remedy)
 
 
-def as_host_array(name: str, value: Any) -> np.ndarray:
-    """`value` as a floating NumPy array. A float array or a memory map is not copied."""
-    if np.ma.is_masked(value):
+def as_host_numbers(name: str, value: Any) -> Any:
+    """`value` as a numeric NumPy array or `frames.Columns`. Stored numbers are not read."""
+    if _has_masked_entries(value):
         raise ValueError(f"{name} has masked entries. Drop their rows, or fill them.")
     try:
-        array = np.asarray(value)
+        if frames.is_frame(value):
+            array = frames.frame_values(name, value)
+        elif frames.is_column(value):
+            array = frames.column_values(name, value)
+        else:
+            array = np.asarray(value)
         if array.dtype.kind in "USMm" or (array.dtype == object and array.ndim == 0):
             raise TypeError
-        if array.dtype == object:  # A data frame with columns of several types.
-            array = array.astype(complex)
-            # None becomes NaN in both parts, and is no reason to stay complex.
-            array = array if array.imag[~np.isnan(array.real)].any() else array.real
-        if array.dtype.kind in "biu":
-            array = array.astype(float)
-        array = array.astype(array.dtype.newbyteorder("="), copy=False)
-        jax.typeof(np.zeros((), array.dtype))  # Raises for a type that JAX lacks.
+        if array.dtype == object:
+            array = frames.from_objects(name, np.asarray(array))
+        if array.dtype.kind not in "biu":  # This raises for a type that JAX lacks.
+            jax.typeof(np.zeros((), array.dtype.newbyteorder("=")))
         return array
     except (TypeError, ValueError) as error:
         raise TypeError(
@@ -108,13 +151,23 @@ def as_host_array(name: str, value: Any) -> np.ndarray:
         ) from error
 
 
+def _has_masked_entries(value: Any) -> bool:
+    """NumPy drops the masks of arrays that it finds inside lists."""
+    if not isinstance(value, list | tuple):
+        return isinstance(value, np.ma.MaskedArray) and bool(np.ma.is_masked(value))
+    nested = any(issubclass(t, list | tuple | np.ma.MaskedArray) for t in set(map(type, value)))
+    return nested and any(map(_has_masked_entries, value))
+
+
 def _flaw(value: Any) -> str:
     """Why `value` is not a numeric array, as far as that is known."""
-    for column, dtype in zip(
-        getattr(value, "columns", ()), getattr(value, "dtypes", ()), strict=False
-    ):
-        if dtype.kind not in "biufc":
-            return f"Its column {column!r} has dtype {dtype}: encode it as numbers, or drop it."
+    for label, column in value.items() if frames.is_frame(value) else ():
+        try:
+            frames.column_values("", column, quiet=True)
+        except (TypeError, ValueError):
+            return f"Its column {label!r} has dtype {column.dtype}: encode it, or drop it."
+    if frames.is_column(value) or isinstance(value, np.ndarray):
+        return f"It has dtype {value.dtype}, and needs a real or complex number in every place."
     return "It needs rows of equal length, and a real or complex number in every place."
 
 

@@ -2,10 +2,11 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxsketch._core.dtypes import working_dtype
-from jaxsketch._core.inputs import as_values, is_sparse, require_indexable
+from jaxsketch._core.inputs import as_floating, as_numbers, is_sparse, require_indexable
 from jaxsketch.operators.base import Operator
 from jaxsketch.operators.dense import Dense
 from jaxsketch.operators.foreign import as_foreign, is_foreign
@@ -34,8 +35,11 @@ def _where_it_lies(name: str, value: Any) -> Operator:
         return as_sparse(name, value)
     if is_foreign(value):
         return as_foreign(name, value)
-    array = as_values(name, value)
-    return as_host(array) if isinstance(array, np.ndarray) else Dense(array)
+    array = as_numbers(name, value)
+    if isinstance(array, jax.Array):
+        return Dense(as_floating(array))
+    # Conjugating a host matrix takes its transpose, which separate columns do not have.
+    return as_host(np.asarray(array) if array.dtype.kind == "c" else array)
 
 
 def as_matrix(name: str, value: Any, *, in_place: bool = False) -> Operator:

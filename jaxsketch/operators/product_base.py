@@ -4,28 +4,50 @@ import abc
 import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.experimental.sparse import BCOO
 from jax.typing import DTypeLike
 
 from jaxsketch._core.arithmetic import adjoint, dot, norm
 from jaxsketch._core.checks import MAX_ROWS, describe, require_memory
-from jaxsketch._core.dtypes import with_precision_of
-from jaxsketch._core.inputs import as_array, require_dense_room
+from jaxsketch._core.dtypes import is_complex, with_precision_of
+from jaxsketch._core.inputs import as_array, is_sparse, require_dense_room
 from jaxsketch.kernels import lapack
 from jaxsketch.operators.base import Operator
 from jaxsketch.operators.dense import Dense, Stored
+from jaxsketch.operators.sparse import Sparse, as_sparse
+
+
+def factor_operator(factor: Any) -> Operator:
+    """A factor that is a matrix, as an operator."""
+    if isinstance(factor, BCOO):
+        return Sparse(factor.shape, factor.data, factor.indices)
+    return Dense(factor)
+
+
+def _as_factor(name: str, value: Any) -> Any:
+    if is_sparse(value) and value.ndim == 2:
+        return as_sparse(name, value)._as_given()
+    return as_array(name, value)
+
+
+def _map_values(function: Callable[[Array], Array], factor: Any) -> Any:
+    """A factor with an entrywise function, which keeps zero, applied to it."""
+    if isinstance(factor, BCOO):
+        return BCOO((function(factor.data), factor.indices), shape=factor.shape)
+    return function(factor)
 
 
 class Product(Stored, abc.ABC):
     """A matrix or vector whose columns are Kronecker products of the columns of its factors."""
 
-    factors: tuple[Array, ...]
+    factors: tuple[Any, ...]
 
     _fewest_columns: ClassVar[int] = 8
 
@@ -33,17 +55,17 @@ class Product(Stored, abc.ABC):
         kind = type(self).__name__
         if len(factors) < 2:
             raise ValueError(f"{kind} needs two or more factors, as in js.{kind}(A1, A2).")
-        arrays: list[Array] = []
+        arrays: list[Any] = []
         for index, factor in enumerate(factors):
             name = f"Factor {index} of a {kind}"
-            arrays += factor.factors if type(factor) is type(self) else [as_array(name, factor)]
+            arrays += factor.factors if type(factor) is type(self) else [_as_factor(name, factor)]
             if arrays[-1].ndim not in (1, 2):
                 raise ValueError(
                     f"{name} must be a matrix or a vector, got {describe(arrays[-1])}."
                 )
         with jax.numpy_dtype_promotion("standard"):
-            dtype = jnp.result_type(*arrays)
-        self.factors = tuple(array.astype(dtype) for array in arrays)
+            dtype = jnp.result_type(*(array.dtype for array in arrays))
+        self.factors = tuple(_map_values(lambda x: x.astype(dtype), array) for array in arrays)
         self._width()
 
     def tree_flatten(self) -> tuple[tuple[Array, ...], None]:
@@ -79,17 +101,19 @@ class Product(Stored, abc.ABC):
 
     def astype(self, dtype: DTypeLike) -> Self:
         """The product with its factors in another type."""
-        kind = jnp.complexfloating if jnp.iscomplexobj(self.factors[0]) else jnp.inexact
+        kind = jnp.complexfloating if is_complex(self.dtype) else jnp.inexact
         if not jnp.issubdtype(dtype, kind):
             raise TypeError(
                 f"A lazy {self.dtype} product cannot become {jnp.dtype(dtype)}, because casting "
                 "its factors would give other entries. Call todense() first."
             )
-        return jax.tree.map(lambda factor: factor.astype(dtype), self)
+        return self._map(functools.partial(_map_values, lambda x: x.astype(dtype)))
 
     def todense(self) -> Array:
         """The product as an array, if that fits in memory."""
-        return self.columns(jnp.arange(self._width(), dtype=jnp.int32)).reshape(self.shape)
+        self._require_room(self._width())
+        indices = jnp.arange(self._width(), dtype=jnp.int32)
+        return self._densified().columns(indices).reshape(self.shape)
 
     def columns(self, indices: Array) -> Array:
         """Some columns as an array of shape (n, len(indices)), if that fits in memory."""
@@ -109,9 +133,24 @@ class Product(Stored, abc.ABC):
         shapes = (str(getattr(factor, "shape", factor)) for factor in self.factors)
         return f"{type(self).__name__}({', '.join(shapes)})"
 
+    def _map(self, function: Callable[[Any], Any]) -> Self:
+        return self.tree_unflatten(None, [function(factor) for factor in self.factors])
+
+    def _densified(self) -> Self:
+        """The same product with dense factors, for a method that factorises them."""
+        remedy = "js.sketched_lstsq and sketches keep it sparse."
+        return self._map(lambda factor: factor_operator(factor)._formed("a factor", remedy))
+
+    def _sketched_factors(self, sketches: Sequence[Any]) -> list[Array]:
+        """Each factor times its own sketch."""
+        return [
+            factor_operator(factor)._sketched(S) if isinstance(factor, BCOO) else S.matmat(factor)
+            for S, factor in zip(sketches, self.factors, strict=True)
+        ]
+
     def _as_matrix(self) -> Self:
         """The product with each vector among its factors as a matrix of one column."""
-        return jax.tree.map(lambda factor: factor[:, None] if factor.ndim == 1 else factor, self)
+        return self._map(lambda factor: factor[:, None] if factor.ndim == 1 else factor)
 
     def _in_precision(self, dtype: DTypeLike) -> Self:
         return self.astype(with_precision_of(self.dtype, dtype))
@@ -126,7 +165,7 @@ class Product(Stored, abc.ABC):
         return super()._multiply(x)
 
     def _row_sizes(self, sizes: Array) -> Array:
-        return jax.tree.map(jnp.abs, self)._multiply_vector(sizes)
+        return self._map(functools.partial(_map_values, jnp.abs))._multiply_vector(sizes)
 
     def _is_null(self, x: Array, sizes: Array, tolerance: Array, weights: Array | None) -> Array:
         if weights is not None:
@@ -177,7 +216,7 @@ def compress(*products: Product) -> list[Array]:
     The products are matrices of one dtype, with factors of the same heights. Q is held fixed, which
     leaves the first derivatives of any inner product exact, also where the columns are dependent.
     """
-    modes = zip(*(product.factors for product in products), strict=True)
+    modes = zip(*(product._densified().factors for product in products), strict=True)
     joined, *others = map(_rotate, modes)
     for index, factors in enumerate(others):
         pairs = zip(products, _rotate(joined) if index else joined, factors, strict=True)

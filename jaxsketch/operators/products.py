@@ -2,16 +2,19 @@
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.experimental.sparse import BCOO
 
 from jaxsketch._core.arithmetic import adjoint, dot, norm
 from jaxsketch.kernels import lapack
-from jaxsketch.operators.base import Operator
+from jaxsketch.kernels.control import map_blocks
+from jaxsketch.operators.base import TILE_ENTRIES, Operator
 from jaxsketch.operators.dense import Dense
-from jaxsketch.operators.product_base import Product
+from jaxsketch.operators.product_base import Product, factor_operator
 
 _einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
 
@@ -25,10 +28,10 @@ class Kronecker(Product):
     vector, and among matrices a vector counts as one column.
 
     Args:
-        *factors: Two or more matrices or vectors, of any sizes.
+        *factors: Two or more matrices or vectors, of any sizes. Sparse matrices stay sparse.
 
     Attributes:
-        factors: The factors, in one floating dtype.
+        factors: The factors, in one floating dtype: arrays, or BCOO matrices.
 
     Examples:
         >>> A = js.Kronecker(jnp.ones((50_000, 2)), jnp.ones((60_000, 3)))
@@ -44,12 +47,12 @@ class Kronecker(Product):
         sizes = [factor.shape[1] for factor in factors]
         # Shrinking factors go first, so that no intermediate outgrows both x and the result.
         x = x.reshape(*sizes, k)
-        for axis in sorted(range(len(sizes)), key=lambda i: len(factors[i]) / max(sizes[i], 1)):
-            x = jnp.moveaxis(dot(jnp.moveaxis(x, axis, -1), factors[axis].T), -1, axis)
+        for axis in sorted(range(len(sizes)), key=lambda i: factors[i].shape[0] / max(sizes[i], 1)):
+            x = jnp.moveaxis(_along_last_axis(factors[axis], jnp.moveaxis(x, axis, -1)), -1, axis)
         return x.reshape(self.shape[0], k)
 
     def rmatmat(self, y: Array) -> Array:
-        return jax.tree.map(jnp.transpose, self._as_matrix()).matmat(y)
+        return self._as_matrix()._map(lambda factor: factor.T).matmat(y)
 
     def _kronecker_factors(self) -> tuple[Array, ...]:
         return self.factors
@@ -59,7 +62,8 @@ class Kronecker(Product):
 
     def _factor_columns(self, columns: Array) -> list[Array]:
         indices = jnp.unravel_index(columns, [factor.shape[1] for factor in self.factors])
-        return [factor[:, index] for factor, index in zip(self.factors, indices, strict=True)]
+        pairs = zip(self.factors, indices, strict=True)
+        return [factor_operator(factor).columns(index) for factor, index in pairs]
 
     @staticmethod
     def _join_rows(left: Array, right: Array) -> Array:
@@ -78,7 +82,7 @@ class KhatriRao(Product):
         *factors: Two or more matrices with the same number of columns, or vectors.
 
     Attributes:
-        factors: The factors, in one floating dtype.
+        factors: The factors, in one floating dtype: arrays, or BCOO matrices.
 
     Examples:
         >>> js.KhatriRao([[1, 2], [3, 4]], [[1, 10]]).todense().tolist()
@@ -94,28 +98,58 @@ class KhatriRao(Product):
             )
         return widths[0]
 
-    def _leading_and_last(self) -> tuple[Array, Array]:
-        *leading, last = self._as_matrix().factors
+    def _leading_and_last(self, columns: Array | None = None) -> tuple[Array, Array]:
+        matrix = self._as_matrix()
+        *leading, last = matrix.factors if columns is None else matrix._factor_columns(columns)
         return self._expand(leading), last
 
+    def _sparse_tile(self) -> int | None:
+        """How many columns of its factors are formed at a time, if any factor is sparse."""
+        if not (self._width() and any(isinstance(factor, BCOO) for factor in self.factors)):
+            return None
+        return min(max(TILE_ENTRIES // max(*self._sizes, 1), self._fewest_columns), self._width())
+
     def matmat(self, x: Array) -> Array:
-        product = _einsum("ir,jr,rk->ijk", *self._leading_and_last(), x)
-        return product.reshape(self.shape[0], x.shape[1])
+        def product(x: Array, *factors: Array) -> Array:
+            return _einsum("ir,jr,rk->ijk", *factors, x).reshape(self.shape[0], x.shape[1])
+
+        if (width := self._sparse_tile()) is None:
+            return product(x, *self._densified()._leading_and_last())
+
+        @jax.checkpoint
+        def add(total: Array, columns: Array) -> tuple[Array, None]:
+            part = x.at[columns].get(mode="fill", fill_value=0)
+            return total + product(part, *self._leading_and_last(columns)), None
+
+        tiles = jnp.arange(len(x) + -len(x) % width, dtype=jnp.int32).reshape(-1, width)
+        return jax.lax.scan(add, jnp.zeros_like(x, shape=(self.shape[0], x.shape[1])), tiles)[0]
 
     def rmatmat(self, y: Array) -> Array:
-        leading, last = self._leading_and_last()
-        y = y.reshape(len(leading), len(last), y.shape[1])
-        return _einsum("ir,jr,ijk->rk", leading, last, y)
+        def product(leading: Array, last: Array) -> Array:
+            grid = y.reshape(len(leading), len(last), y.shape[1])
+            return _einsum("ir,jr,ijk->rk", leading, last, grid)
+
+        if (width := self._sparse_tile()) is None:
+            return product(*self._densified()._leading_and_last())
+        return map_blocks(lambda j: product(*self._leading_and_last(j)), self._width(), width, jnp)
 
     def _reduced(self, B: Array) -> tuple[Operator, Array]:
         return _reduce_by_factors(self, B)
 
     def _factor_columns(self, columns: Array) -> list[Array]:
-        return [factor[:, columns] for factor in self.factors]
+        return [factor_operator(factor).columns(columns) for factor in self.factors]
 
     @staticmethod
     def _join_rows(left: Array, right: Array) -> Array:
         return left * right
+
+
+def _along_last_axis(factor: Any, x: Array) -> Array:
+    """The factor times each vector along the last axis of x."""
+    if not isinstance(factor, BCOO):
+        return dot(x, factor.T)
+    vectors = x.reshape(math.prod(x.shape[:-1]), x.shape[-1]).T
+    return factor_operator(factor).matmat(vectors).T.reshape(*x.shape[:-1], factor.shape[0])
 
 
 def _reduce_by_factors(A: Product, B: Array) -> tuple[Operator, Array]:
@@ -123,7 +157,7 @@ def _reduce_by_factors(A: Product, B: Array) -> tuple[Operator, Array]:
 
     One more row, zero in A, carries the part of B outside the range of Q₁ ⊗ Q₂.
     """
-    bases, cores = zip(*map(_orthogonalize, A.astype(B.dtype).factors), strict=True)
+    bases, cores = zip(*map(_orthogonalize, A.astype(B.dtype)._densified().factors), strict=True)
     inside = Kronecker(*map(adjoint, bases)) @ B
     outside = norm(B - Kronecker(*bases) @ inside)[None].astype(B.dtype)
     small = jnp.pad(A.tree_unflatten(None, cores).todense(), ((0, 1), (0, 0)))

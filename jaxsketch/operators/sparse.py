@@ -1,7 +1,9 @@
 """A sparse matrix, from JAX or SciPy in any format, as an operator."""
 
+import functools
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
@@ -11,7 +13,13 @@ from jax.typing import DTypeLike
 from jaxsketch._core.arithmetic import conj, weigh_rows
 from jaxsketch._core.arrays import Array
 from jaxsketch._core.dtypes import with_precision_of
-from jaxsketch._core.inputs import as_values, require_dense_room, require_indexable, to_device
+from jaxsketch._core.inputs import (
+    as_values,
+    is_traced,
+    require_dense_room,
+    require_indexable,
+    to_device,
+)
 from jaxsketch.operators.base import Operator
 from jaxsketch.operators.dense import Stored, split_products
 
@@ -81,6 +89,14 @@ class Sparse(Stored):
         A = self._on_device()
         return A._with_values(weigh_rows(A.values[:, None], _take(scale, A.indices[:, 0]))[:, 0])
 
+    def without_ignored_faults(self, weights: Array) -> "Sparse":
+        """With zeros for what is not finite in rows of weight zero, so that no product sees it."""
+        # Concrete weights are read on the host, where float64 values keep their digits.
+        on_host = isinstance(self.values, np.ndarray) and not is_traced((weights, self.indices))
+        xp, A = (np, self) if on_host else (jnp, self._on_device())
+        ignored = xp.asarray(weights == 0).take(xp.asarray(A.indices)[:, 0], mode="clip")
+        return A._with_values(xp.where(ignored & ~xp.isfinite(A.values), 0, A.values))
+
     def _row_sizes(self, sizes: Array) -> Array:
         return self._with_values(abs(self.values))._multiply_vector(sizes)
 
@@ -109,12 +125,11 @@ def _take(x: Array, indices: Array) -> Array:
 
 
 def as_sparse(name: str, value: Any) -> Sparse:
-    """A two-dimensional JAX or SciPy sparse matrix, with a floating dtype."""
+    """A two-dimensional JAX or SciPy sparse matrix, with the entries of its own dense form."""
     require_indexable(name, value)
-    # Repeated entries add up, except that the dense form of a boolean matrix holds their "or".
     if scipy.sparse.issparse(value):
-        entries = value.tocoo(copy=value.dtype == bool)
-        if value.dtype == bool:
+        entries = value.tocoo(copy=_has_own_sums(value.dtype))
+        if _has_own_sums(value.dtype) and not getattr(value, "has_canonical_format", False):
             entries.sum_duplicates()
         indices = np.stack([entries.row, entries.col], axis=1).astype(np.int32, copy=False)
         return Sparse(value.shape, as_values(name, entries.data), indices)
@@ -122,8 +137,27 @@ def as_sparse(name: str, value: Any) -> Sparse:
         value = value.to_bcoo()
     if value.n_batch or value.n_dense:
         value = value.update_layout(n_batch=0, n_dense=0)
-    if value.dtype == bool:
-        counts = BCOO((value.data.astype(jnp.int32), value.indices), shape=value.shape)
-        counts = counts.sum_duplicates(nse=value.nse)
-        value = BCOO((counts.data > 0, counts.indices), shape=value.shape)
-    return Sparse(value.shape, as_values(name, value.data), value.indices)
+    values, indices = _plain_entries(value.data, value.indices, value.shape)
+    return Sparse(value.shape, as_values(name, values), indices)
+
+
+def _has_own_sums(dtype: np.dtype) -> bool:
+    """Whether repeats add up otherwise than floats would: by "or", or by wrapping around."""
+    return dtype.kind in "biu" and dtype.itemsize < 8
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _plain_entries(values: Array, indices: Array, shape: tuple[int, int]) -> tuple[Array, Array]:
+    """BCOO's entries with no negative index, and with zeros in the padding, which is past the end."""
+    sizes = np.array([shape], np.int32)
+    if indices.dtype.itemsize >= 4:  # Narrowing must not wrap an index into range.
+        indices = indices.clip(-(2**31) if indices.dtype.kind == "i" else 0, 2**31 - 1)
+    indices = indices.astype(np.int32)
+    indices = jnp.where(indices < 0, indices + sizes, indices)
+    inside = ((indices >= 0) & (indices < sizes)).all(axis=1)
+    values = jnp.where(inside, values, jnp.zeros_like(values))
+    indices = jnp.where(inside[:, None], indices, sizes)
+    if not (_has_own_sums(values.dtype) and len(values)):
+        return values, indices
+    sums = BCOO((values.astype(np.int32), indices), shape=shape).sum_duplicates(nse=len(values))
+    return sums.data.astype(values.dtype), sums.indices

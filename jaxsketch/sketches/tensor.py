@@ -89,7 +89,7 @@ class TensorSketch(KernelSketch):
     def _apply_product(self, x: Product, scale: Array | None, start: Array | None) -> Array:
         if scale is not None or x._sizes != self._sizes:
             return super()._apply_product(x, scale, start)
-        first, *others = (S.matmat(A) for S, A in zip(self.factors, x.factors, strict=True))
+        first, *others = x._sketched_factors(self.factors)
         return functools.reduce(x._join_rows, (self.shape[0] ** 0.5 * Y for Y in others), first)
 
 

@@ -68,9 +68,11 @@ def _solve_in_turn(A: Product, B: Array) -> tuple[list[Solution], Array, Array, 
 @program(on_host=False)
 def solve_kronecker(problem: Problem, atol: Array | None) -> Solution:
     """Solves with each factor in turn. The problem has neither weights nor a ridge."""
-    A, B = problem.A.astype(problem.dtype), problem.B  # type: ignore[attr-defined]
-    solve = _solve_separately if getattr(B, "_sizes", ()) else _solve_in_turn
-    fits, x, bounds, residual_norm = solve(A, B)
+    A, B = problem.A.astype(problem.dtype)._densified(), problem.B  # type: ignore[attr-defined]
+    if getattr(B, "_sizes", ()):
+        fits, x, bounds, residual_norm = _solve_separately(A, B._densified())
+    else:
+        fits, x, bounds, residual_norm = _solve_in_turn(A, B)
     statuses = jnp.stack([fit.status for fit in fits])
     faults = faults_in(statuses, Status.NON_FINITE, Status.ILL_CONDITIONED, Status.RANK_LOST)
     rank = jnp.prod(jnp.stack([fit.rank for fit in fits]), dtype=jnp.int32)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxsketch._core.arrays import Array, namespace, stop_gradient
 from jaxsketch._core.checks import as_key
 from jaxsketch._core.dtypes import real_dtype, with_precision_of, working_dtype
+from jaxsketch._core.frames import warn_if_misaligned
 from jaxsketch._core.inputs import as_values
 from jaxsketch._core.pytree import pytree
 from jaxsketch._core.status import HasStatus, status_of
@@ -114,6 +115,7 @@ def preconditioner(
         >>> P.solve(A @ jnp.array([1.0, 0.0])).x.round(3).tolist()[0]
         1.0
     """
+    warn_if_misaligned(A=A, weights=weights)
     key, A = as_key(key), as_nonempty_matrix("A", A, in_place=True)
     if A.shape[0] < A.shape[1]:
         raise ValueError(

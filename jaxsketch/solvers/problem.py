@@ -10,7 +10,14 @@ import numpy as np
 from jaxsketch._core.arithmetic import largest, rescale, safe_sqrt, squared_norms, weigh_rows
 from jaxsketch._core.arrays import Array, namespace
 from jaxsketch._core.dtypes import real_dtype, working_dtype
-from jaxsketch._core.inputs import as_real_scalar, as_row_values, as_values, to_device
+from jaxsketch._core.frames import Columns, Names, column_names, warn_if_misaligned
+from jaxsketch._core.inputs import (
+    as_real_scalar,
+    as_row_values,
+    as_values,
+    to_device,
+    vanishes_in_float32,
+)
 from jaxsketch._core.pytree import pytree, static
 from jaxsketch._core.status import Faults, Status
 from jaxsketch.linalg.factorization import column_scale
@@ -19,6 +26,7 @@ from jaxsketch.operators.conversion import as_nonempty_matrix, as_operand
 from jaxsketch.operators.dense import Dense
 from jaxsketch.operators.placement import cast, is_at_hand, is_rounded
 from jaxsketch.operators.product_base import Product, compress
+from jaxsketch.operators.sparse import Sparse
 from jaxsketch.sketches.base import Sketch, sketch_or_keep
 from jaxsketch.solvers.solution import Fit, Solution, to_solution
 
@@ -34,6 +42,8 @@ class Problem:
         weights: Shape (n,), or `None` for ones.
         ridge: A scalar, or `None` for zero.
         rounded: Whether the working type is wider than the one that the user gets back.
+        flushed: Whether float64 data had to be rounded to float32, and is too small for it.
+        columns: The names of A's columns, if the solution may be used to classify.
     """
 
     A: Operator
@@ -41,6 +51,8 @@ class Problem:
     weights: Array | None
     ridge: Array | None
     rounded: bool = static(default=False)
+    flushed: bool = static(default=False)
+    columns: Names | None = static(default=None)
 
     @property
     def dtype(self) -> np.dtype:
@@ -70,18 +82,22 @@ class Problem:
         return safe_sqrt(namespace(self.weights).where(self.weights < 0, 0, self.weights))
 
     def faults(self) -> Faults:
-        """Whether a weight or the ridge is negative."""
+        """Whether a weight or the ridge is negative, and whether rounding lost the data."""
         negative = [(value < 0).any() for value in (self.weights, self.ridge) if value is not None]
-        return {Status.NEGATIVE_WEIGHT: functools.reduce(lambda a, b: a | b, negative, False)}
+        return {
+            Status.NEGATIVE_WEIGHT: functools.reduce(lambda a, b: a | b, negative, False),
+            Status.ILL_CONDITIONED: self.flushed,
+        }
 
     def solution(
         self, fit: Fit, *faults: Faults, guaranteed: bool = True, exact: bool = True, **options: Any
     ) -> Solution:
         """`to_solution` for a fit of this problem."""
         own = {"vector": self.vector, "rounded": self.rounded}
-        return to_solution(
+        solution = to_solution(
             fit, self.faults(), *faults, guaranteed=guaranteed, exact=exact, **own, **options
         )
+        return dataclasses.replace(solution, _columns=self.columns) if self.columns else solution
 
     def normalized(self) -> tuple["Problem", Array]:
         """The problem with each weighted b divided by a power of two near its size; and those."""
@@ -149,23 +165,28 @@ def make_problem(
     With `in_place`, host data is neither copied nor rounded if it can be read now. The problem is
     then only for a `program`.
     """
-    A = as_nonempty_matrix("A", A, in_place=True)
+    warn_if_misaligned(A=A, b=b, weights=weights)
+    names, A = column_names(A), as_nonempty_matrix("A", A, in_place=True)
     lazy = A._sizes and A._sizes == getattr(b, "_sizes", None) and weights is None
     b = as_operand("b", b) if lazy else as_values("b", b)
     require_rows(A, b)
     if weights is not None:
         weights = as_row_values("weights", weights, A.shape[0], in_place=True)
+        A = A.without_ignored_faults(weights) if isinstance(A, Sparse) else A
     ridge = as_ridge(ridge)
     if lazy:
         dtype = working_dtype(A.dtype, b.dtype)
         ridge = None if ridge is None else to_device(ridge).astype(real_dtype(dtype))
         return LazyProblem(A, b.astype(dtype), None, ridge)
-    values = b, weights, ridge
+    values, flushed = (b, weights, ridge), False
     if not (in_place and is_at_hand((A, values))):
+        flushed = any(map(_is_flushed, jax.tree.leaves((A, b, weights))))
         A, values = A._on_device(), jax.tree.map(to_device, values)
-    dtype = _working_dtype(A, *values)
+    dtype = working_dtype_of(A, *values)
     weights, ridge = (None if x is None else cast(x, real_dtype(dtype)) for x in values[1:])
-    return Problem(A, cast(values[0], dtype), weights, ridge, is_rounded(dtype))
+    # Names are part of a solution's structure as a pytree, so only one that can use them has them.
+    names = names if b.ndim == 2 and b.shape[1] > 1 else None
+    return Problem(A, cast(values[0], dtype), weights, ridge, is_rounded(dtype), flushed, names)
 
 
 def require_rows(A: Operator, b: Array) -> None:
@@ -177,7 +198,7 @@ def require_rows(A: Operator, b: Array) -> None:
         )
 
 
-def _working_dtype(A: Operator, b: Array, *others: Array | None) -> np.dtype:
+def working_dtype_of(A: Operator, b: Array, *others: Array | None) -> np.dtype:
     """The widest type of A and b, but in 32-bit mode that of A if the others fit its range."""
     dtype = working_dtype(A.dtype, b.dtype)
     if is_rounded(np.float64) and not is_rounded(A.dtype):
@@ -189,8 +210,14 @@ def _working_dtype(A: Operator, b: Array, *others: Array | None) -> np.dtype:
 def _fits_float32(x: Array) -> bool:
     if not is_rounded(x.dtype):
         return True
-    sizes, info = largest(np.atleast_1d(x)), np.finfo(np.float32)
-    return not ((sizes > 0) & (sizes < info.tiny / info.eps) | (sizes > info.max)).any()
+    x = np.atleast_1d(x)
+    return not (vanishes_in_float32(x).any() or largest(x, None) > np.finfo(np.float32).max)
+
+
+def _is_flushed(x: Any) -> bool:
+    """Whether `x` is host data of which rounding to float32 loses a whole column."""
+    is_wide = isinstance(x, np.ndarray | Columns) and x.dtype.kind in "fc" and is_rounded(x.dtype)
+    return is_wide and bool(vanishes_in_float32(np.atleast_1d(x)).any())
 
 
 def as_ridge(ridge: Any) -> Array | None:

@@ -51,6 +51,8 @@ class Solution(HasStatus):
     exact: bool = static()
     iterations: Array | None = None
     backward_error: Array | None = None
+    # The names of a frame's columns, by which `classify` matches those of another.
+    _columns: tuple[str, ...] | None = static(default=None)
 
     def prediction_bound(self, directions: Any) -> Array:
         """A bound on the error of `directions @ x`, with the shape of that product.

@@ -13,7 +13,7 @@ from jax.experimental.sparse import BCOO
 
 from jaxsketch._core.checks import MAX_ROWS, static_int
 from jaxsketch._core.dtypes import real_dtype
-from jaxsketch._core.inputs import as_array, as_host_array, is_sparse
+from jaxsketch._core.inputs import as_array, as_values, is_sparse
 from jaxsketch.operators.base import Operator
 from jaxsketch.operators.conversion import as_operand
 from jaxsketch.streaming.state import Stream
@@ -80,7 +80,7 @@ def _as_source(name: str, value: Any) -> Any:
     ):
         return value
     if not (is_sparse(value) or isinstance(value, Operator | jax.Array) or _must_stay(value)):
-        return as_host_array(name, value)
+        return as_values(name, value)
     value = (
         as_array(name, value)
         if isinstance(value, Operator)

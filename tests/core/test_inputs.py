@@ -10,9 +10,11 @@ import pandas as pd
 import pytest
 import scipy.sparse
 from jax.experimental.sparse import BCOO, BCSR
+from quick import quick_jit
 from support import KEY
 
 import jaxsketch as js
+from jaxsketch._core.inputs import as_argument
 
 A = np.arange(12.0).reshape(4, 3) % 5
 HALVES = np.tile(A.ravel() / 2, 2)[::-1], np.tile(np.indices(A.shape).reshape(2, -1), 2)[:, ::-1]
@@ -106,3 +108,53 @@ def test_what_is_no_matrix_is_named(value, message):
 def test_a_sparse_matrix_is_not_made_dense_beyond_memory():
     with pytest.raises(ValueError, match=r"dense copy of b.*GiB"):
         js.lstsq(KEY, A, scipy.sparse.coo_array((10**9, 10**6)))
+
+
+def test_masks_inside_lists_are_not_lost():
+    masked = np.ma.masked_equal(A, 0)
+    for value in list(masked), tuple(masked), [list(row) for row in masked]:
+        with pytest.raises(ValueError, match="masked entries"):
+            as_seen(value)
+    assert np.array_equal(as_seen(list(np.ma.array(A))), A)
+
+
+@pytest.mark.parametrize("container", [np.array, pd.Series, list])
+def test_integers_for_a_function_of_the_users_stay_so_only_if_they_fit(container):
+    with jax.enable_x64(False):
+        small, large = (as_argument("y", container([1, top])) for top in (2**31 - 1, 2**33))
+    assert (small.dtype, small.tolist()) == (np.int32, [1, 2**31 - 1])
+    assert (large.dtype, large.tolist()) == (np.float32, [1, 2**33])
+
+
+def test_timestamps_in_a_jax_array_of_integers_keep_their_digits():
+    t = 1_700_000_000 + np.arange(100)
+    with jax.enable_x64(False):
+        fit = js.lstsq(KEY, jnp.asarray(np.c_[np.ones_like(t), t]), np.arange(100.0))
+    assert fit.ok and fit.x[1] == pytest.approx(1)
+
+
+@pytest.mark.parametrize(("size", "word"), [(1e-50, "small"), (1e50, "large")])
+def test_what_float32_cannot_hold_is_not_lost_silently(size, word):
+    with jax.enable_x64(False), pytest.warns(UserWarning, match=f"operand has values too {word}"):
+        as_seen(A * [1, size, 1])
+
+
+@pytest.mark.filterwarnings("error")
+def test_tiny_entries_beside_ordinary_ones_may_vanish():
+    with jax.enable_x64(False):
+        assert as_seen([1.0, 1e-50], 2).tolist() == [1, 0]
+
+
+def test_tiny_host_data_under_jit_is_flagged():
+    tiny = np.full(4, 1e-50)
+    with jax.enable_x64(False), pytest.warns(UserWarning, match="too small for float32"):
+        fit = quick_jit(lambda key: js.sketched_lstsq(key, A, A[:, 0], weights=tiny))(KEY)
+    assert fit.status == js.Status.ILL_CONDITIONED
+
+
+@pytest.mark.parametrize("convert", [pd.DataFrame, BCOO.fromdense, BCSR.fromdense])
+def test_the_spelling_of_a_sketch_on_the_right_that_the_manual_gives(convert):
+    S, X = js.sparse_sign(KEY, 2, 3, nonzeros=1), convert(A)
+    X = X.to_bcoo() if isinstance(X, BCSR) else X
+    np.testing.assert_allclose((S @ X.T).T, A @ S.todense().T, atol=1e-13)
+    np.testing.assert_allclose(S @ pd.Series(A[0]), A[0] @ S.todense().T, atol=1e-13)
