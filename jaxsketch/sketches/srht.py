@@ -57,7 +57,7 @@ class PlainHadamardRules(HadamardRules):
     def widening(self, tail: float, dof: float) -> float:
         # Columns on a few rows have few distinct outputs, whose products can be skewed. The
         # standard error is then too small in just the draws in which the error is large.
-        return 1 + max(normal_quantile(tail) - 3.3, 0) / math.sqrt(dof)
+        return 1 + 2 * max(normal_quantile(tail) - 2.3, 0) / math.sqrt(dof)
 
     def fewest_rows(self, d: int, delta: float) -> int:
         return math.ceil(self.inflation(d, delta) * super().fewest_rows(d, delta))
