@@ -8,12 +8,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.extend.core import Var, jaxprs_in_params
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxsketch._core.arrays import namespace
 from jaxsketch._core.checks import as_key, describe, require_function, require_memory, static_int
 from jaxsketch.kernels import seeding
+from jaxsketch.sketches.default import family_for
 
 # Trials are numbered in 32 bits, with room for the padding of the last batches.
 MAX_TRIALS = 2**30
@@ -23,6 +26,9 @@ _SHARE_OF_ACCELERATOR = 8
 _MAX_BATCH = 4096
 # A sketch kernel works on blocks that its jaxpr does not show.
 _KERNEL_SCRATCH = 2**20
+
+# For functions that begin with a family, a row count and a schedule.
+compiled = functools.partial(jax.jit, static_argnums=(0, 1, 2))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,7 +76,8 @@ def _peak_bytes(jaxpr: Any, varying: Sequence[Any]) -> int:
     return peak
 
 
-def _fitting_batch(jaxpr: Any) -> int:
+def fitting_batch(jaxpr: Any) -> int:
+    """How many calls of a traced function to run at once."""
     limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
     budget = _CPU_BUDGET if limit is None else limit // _SHARE_OF_ACCELERATOR
     return min(max(budget // max(_peak_bytes(jaxpr, jaxpr.invars), 1), 1), _MAX_BATCH)
@@ -93,7 +100,7 @@ def run(
     if jax.random.key_impl(key) != "threefry2x32":
         # What the other generators draw under vmap depends on the whole batch.
         key = jax.random.wrap_key_data(seeding.seeds(key, "trials")[0], impl="threefry2x32")
-    operands = (key, jnp.uint32(first), extra)
+    operands = (key, namespace(first).asarray(first, np.uint32), extra)
     if schedule.mesh is not None:
         return _run_on_mesh(hashable(fn), tally, schedule, *operands)
     trial, constants = _trace(fn, tally, schedule, key)
@@ -142,14 +149,15 @@ def _run_share(
     """Runs one device's share of the trials, and returns the results of all."""
     count, mesh = schedule.num_trials, schedule.mesh
     share = -(-count // (1 if mesh is None else mesh.size))
-    steps = -(-share // (schedule.batch_size or _fitting_batch(trial.jaxpr)))
+    steps = -(-share // (schedule.batch_size or fitting_batch(trial.jaxpr)))
     size = -(-share // steps)
     # Under an outer jit these are constants again, on which XLA would run its slow interpreter.
     constants = jax.lax.optimization_barrier(constants)
 
     def one(index: Array) -> Any:
         # Padding repeats the last trial, so fn sees no key that was not asked for.
-        trial_key = jax.random.fold_in(key, first + jnp.minimum(index, count - 1))
+        words = seeding.fold_in(jax.random.key_data(key), first + jnp.minimum(index, count - 1))
+        trial_key = jax.random.wrap_key_data(words, impl="threefry2x32")
         leaves = jax.core.eval_jaxpr(trial.jaxpr, constants, trial_key)
         result = jax.tree.unflatten(trial.structure, leaves)
         if trial.tally is None:
@@ -191,6 +199,11 @@ def hashable(function: Any) -> Callable[..., Any]:
             ) from None
         return functools.partial(function)
     return function
+
+
+def family_of(A: Any, sketch: Any) -> Callable[..., Any]:
+    """`sketch` as a static argument, or the family that `sketched_lstsq` would use for A."""
+    return hashable(family_for(A, sketch))
 
 
 def trials(

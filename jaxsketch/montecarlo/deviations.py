@@ -1,109 +1,70 @@
 """How far sketched least squares lands from the exact solution, trial by trial."""
 
 import dataclasses
-import functools
+import inspect
 import math
+from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxsketch._core.arithmetic import abs2, dot, largest, norm
+from jaxsketch._core.arithmetic import abs2, dot, largest, nan_unless, norm
+from jaxsketch._core.arrays import namespace
 from jaxsketch._core.checks import as_key
 from jaxsketch._core.inputs import as_array
-from jaxsketch.kernels.long_sums import adjoint_product
-from jaxsketch.montecarlo.batches import Schedule, hashable, run
+from jaxsketch.linalg.sketched_basis import least_squares
+from jaxsketch.montecarlo.batches import Schedule, compiled, family_of, run
 from jaxsketch.montecarlo.subspace import (
     Subspace,
     checked_rows,
     common,
-    least_squares,
+    for_family,
     sample,
-    sampling_operand,
-    subspace_of,
+    solved_problem,
     unit_columns,
 )
 from jaxsketch.operators.base import Operator
-from jaxsketch.sketches.default import family_for
+from jaxsketch.operators.placement import program
 from jaxsketch.sketches.family import Family
-from jaxsketch.solvers.problem import make_problem
-
-# A residual within this many epsilons of ‖b‖, times the condition number, may be rounding alone...
-_RESIDUAL_NOISE = 4
-# ...but a larger multiple than this would hide real residuals of ill-conditioned problems.
-_MAX_RESIDUAL_NOISE = 16
 
 
-def checked_problem(A: Any, b: Any) -> tuple[Operator, Array]:
-    """A and b as matrices of one precision."""
-    problem = make_problem(A, b)
-    if problem.B.shape[1] == 0:
-        raise ValueError(f"b must have at least one column, got shape {problem.b.shape}.")
-    return problem.matrix, problem.B
-
-
-@jax.jit
-def with_residuals(subspace: Subspace, B: Array) -> Subspace:
-    """The subspace with the unit residual of each column of B appended to its basis.
-
-    Sketching that solves for x - x* directly, so the size of x* costs no accuracy.
-    """
-    U, residuals = common(subspace.basis, unit_columns(B))
-    for _ in range(2):
-        residuals = residuals - dot(U, adjoint_product(U, residuals))
-    epsilons = jnp.minimum(_RESIDUAL_NOISE * subspace.condition, _MAX_RESIDUAL_NOISE)
-    consistent = norm(residuals) <= epsilons * jnp.finfo(U.dtype).eps
-    residuals = unit_columns(jnp.where(consistent[None, :], 0, residuals))
-    valid = subspace.valid & jnp.all(jnp.isfinite(B))
-    return dataclasses.replace(subspace, basis=jnp.concatenate([U, residuals], 1), valid=valid)
-
-
-def for_family(sketch: Family, subspace: Subspace) -> Subspace:
-    """The subspace as the trials of this family take it."""
-    return dataclasses.replace(subspace, basis=sampling_operand(sketch, subspace.basis))
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@compiled
 def error_trials(
     sketch: Family, m: int, schedule: Schedule, key: Array, first: Any, A: Operator, exact: Subspace
 ) -> dict[str, Array]:
     """Every measure of error, for the trials numbered from `first`. They share one program."""
 
-    def trial(key: Array) -> dict[str, Array]:
+    def trial(key: Array) -> tuple[Array, Array]:
         Z = sample(key, sketch, m, A, exact.basis)
-        y, lost = least_squares(Z, exact.kept, exact.condition)
+        y, lost = least_squares(Z, exact.kept, exact.tolerance)
         error = dot(*common(exact.pinv, y))
-        measures = {
-            "linf": math.sqrt(A.shape[1]) * largest(error, None),
-            "l2": jnp.max(norm(error)),
-            "excess_loss": jnp.max(jnp.sum(abs2(y), axis=0)),
-        }
-        return {name: jnp.where(lost | jnp.isnan(x), jnp.inf, x) for name, x in measures.items()}
+        linf = math.sqrt(A.shape[1]) * largest(error, None)
+        return jnp.stack([linf, jnp.max(norm(error)), jnp.max(jnp.sum(abs2(y), axis=0))]), lost
 
-    results = run(key, trial, schedule, first=first)
-    return {name: jnp.where(exact.valid, x, jnp.nan) for name, x in results.items()}
+    values, lost = run(key, trial, schedule, first=first)
+    values = nan_unless(exact.valid, jnp.where(lost[:, None] | jnp.isnan(values), jnp.inf, values))
+    return dict(zip(("linf", "l2", "excess_loss"), values.T, strict=True))
 
 
 def _errors(
-    key: Any, A: Any, b: Any, m: Any, sketch: Any, schedule: Schedule, direction: Any = None
+    direction: Array | None, /, key: Any, A: Any, b: Any, m: Any, num_trials: Any, **options: Any
 ) -> dict[str, Array]:
-    key, sketch = as_key(key), hashable(family_for(A, sketch))
-    A, B = checked_problem(A, b)
-    m, exact = checked_rows(m, A, tall=True), with_residuals(subspace_of(A), B)
-    if direction is not None:
-        exact = _along(exact, direction)
-    return error_trials(sketch, m, schedule, key, 0, A, for_family(sketch, exact))
+    key, sketch = as_key(key), family_of(A, options.pop("sketch", None))
+    schedule, (A, exact) = Schedule(num_trials, **options), solved_problem(A, b)
+    exact = for_family(sketch, exact if direction is None else _along(exact, direction))
+    return error_trials(sketch, checked_rows(m, A, tall=True), schedule, key, 0, A, exact)
 
 
-@jax.jit
+@program(deliver=False)
 def _along(exact: Subspace, direction: Array) -> Subspace:
     if direction.shape != exact.kept.shape:
         raise ValueError(f"direction must have shape {exact.kept.shape}, got {direction.shape}.")
     direction, pinv = common(direction, exact.pinv)
     row = dot(unit_columns(direction[:, None]).T, pinv)
-    return dataclasses.replace(exact, pinv=row, valid=exact.valid & jnp.all(jnp.isfinite(row)))
+    valid = exact.valid & namespace(row).isfinite(row).all()
+    return dataclasses.replace(exact, pinv=row, valid=valid)
 
 
 def linf_deviations(
@@ -148,61 +109,41 @@ def linf_deviations(
         >>> eps.shape, bool(jnp.mean(eps > 0.5) < 0.02)
         ((500,), True)
     """
-    return _errors(key, A, b, m, sketch, Schedule(num_trials, batch_size, mesh))["linf"]
+    options = {"sketch": sketch, "batch_size": batch_size, "mesh": mesh}
+    return _errors(None, key, A, b, m, num_trials, **options)["linf"]
 
 
-def l2_deviations(
-    key: Array,
-    A: Any,
-    b: Any,
-    m: int,
-    num_trials: int,
-    *,
-    sketch: Family | None = None,
-    batch_size: int | None = None,
-    mesh: Mesh | None = None,
-) -> Array:
+def _like_linf_deviations(function: Callable[..., Array]) -> Callable[..., Array]:
+    """Gives a function the signature of `linf_deviations`, with its own keywords added."""
+    shared = list(inspect.signature(linf_deviations).parameters.values())
+    own = [x for x in inspect.signature(function).parameters.values() if x.kind is x.KEYWORD_ONLY]
+    vars(function)["__signature__"] = inspect.Signature([*shared[:5], *own, *shared[5:]])
+    return function
+
+
+@_like_linf_deviations
+def l2_deviations(*args: Any, **options: Any) -> Array:
     """The forward error ‖x - x*‖₂ / (‖Ax* - b‖ ‖A†‖) in each trial: about √(d/m) at most.
 
     The arguments, the cost and the treatment of failed trials are those of `linf_deviations`.
     """
-    return _errors(key, A, b, m, sketch, Schedule(num_trials, batch_size, mesh))["l2"]
+    return _errors(None, *args, **options)["l2"]
 
 
-def excess_losses(
-    key: Array,
-    A: Any,
-    b: Any,
-    m: int,
-    num_trials: int,
-    *,
-    sketch: Family | None = None,
-    batch_size: int | None = None,
-    mesh: Mesh | None = None,
-) -> Array:
+@_like_linf_deviations
+def excess_losses(*args: Any, **options: Any) -> Array:
     """‖Ax - b‖² / ‖Ax* - b‖² - 1 in each trial. For `gaussian` its mean is d / (m - d - 1).
 
     The arguments, the cost and the treatment of failed trials are those of `linf_deviations`.
     """
-    return _errors(key, A, b, m, sketch, Schedule(num_trials, batch_size, mesh))["excess_loss"]
+    return _errors(None, *args, **options)["excess_loss"]
 
 
-def direction_deviations(
-    key: Array,
-    A: Any,
-    b: Any,
-    m: int,
-    num_trials: int,
-    *,
-    direction: Any,
-    sketch: Family | None = None,
-    batch_size: int | None = None,
-    mesh: Mesh | None = None,
-) -> Array:
+@_like_linf_deviations
+def direction_deviations(*args: Any, direction: Any, **options: Any) -> Array:
     """√d |aᵀ(x - x*)| / (‖a‖ ‖Ax* - b‖ ‖A†‖) in each trial, for a `direction` a of shape (d,).
 
     This is the error of the prediction at a new point a. The other arguments, the cost and the
     treatment of failed trials are those of `linf_deviations`.
     """
-    schedule = Schedule(num_trials, batch_size, mesh)
-    return _errors(key, A, b, m, sketch, schedule, as_array("direction", direction))["linf"]
+    return _errors(as_array("direction", direction), *args, **options)["linf"]

@@ -7,27 +7,40 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxsketch._core.arithmetic import adjoint, binary_scale, dot, largest, norm, rescale
+from jaxsketch._core.arithmetic import (
+    adjoint,
+    binary_scale,
+    dot,
+    largest,
+    nan_unless,
+    nonzero,
+    norm,
+    rescale,
+)
 from jaxsketch.kernels.long_sums import adjoint_product
 from jaxsketch.montecarlo.subspace import (
     Subspace,
-    checked_matrix,
     common,
     dense,
     distortion,
     subspace_of,
     unit_columns,
 )
-from jaxsketch.operators.conversion import as_operand
+from jaxsketch.operators.base import Operator
+from jaxsketch.operators.conversion import as_operand, as_working_matrix
 from jaxsketch.sketches.base import Sketch, as_sketch
 
 # The entries of SᵀS that are held at once.
 _GRAM_BLOCK_ENTRIES = 2**22
 
 
+def _matrix(name: str, value: Any) -> Operator:
+    operand = as_operand(name, value, in_place=True)
+    return as_working_matrix(name, operand._as_matrix(), in_place=True)
+
+
 def _columns(name: str, value: Any) -> Array:
-    operand = as_operand(name, value)
-    return dense(checked_matrix(name, operand._as_matrix()))
+    return dense(_matrix(name, value)._on_device())
 
 
 def subspace_distortion(S: Any, A: Any) -> Array:
@@ -46,12 +59,12 @@ def subspace_distortion(S: Any, A: Any) -> Array:
         >>> float(js.montecarlo.subspace_distortion(S, A))
         0.25
     """
-    return _subspace_distortion(as_sketch("S", S), subspace_of(_columns("A", A)))
+    return _subspace_distortion(as_sketch("S", S), subspace_of(_matrix("A", A))[1])
 
 
 @jax.jit
 def _subspace_distortion(S: Sketch, subspace: Subspace) -> Array:
-    return jnp.where(subspace.valid, distortion(S @ subspace.basis, subspace.kept), jnp.nan)
+    return nan_unless(subspace.valid, distortion(S @ subspace.basis, subspace.kept))
 
 
 def jl_distortion(S: Any, X: Any) -> Array:
@@ -97,7 +110,7 @@ def _product_error(S: Sketch, A: Array, B: Array) -> Array:
     A, B = (rescale(X, 1 / binary_scale(largest(X, None))) for X in common(A, B))
     sketched, exact = common(dot(adjoint(S @ A), S @ B), adjoint_product(A, B))
     size = norm(A, None) * norm(B, None)
-    return norm(sketched - exact, None) / jnp.where(size == 0, 1, size)
+    return norm(sketched - exact, None) / nonzero(size)
 
 
 def column_norms(S: Any, *, dtype: DTypeLike = float) -> Array:

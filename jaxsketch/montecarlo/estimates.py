@@ -83,7 +83,8 @@ def rate(failures: Any, count: int, confidence: float) -> Interval:
     return Interval(estimate, lower, upper, confidence, count)
 
 
-def _real(name: str, value: Any) -> Array:
+def real_array(name: str, value: Any) -> Array:
+    """`value` as a real array in float32 or wider."""
     array = as_array(name, value)
     if jnp.iscomplexobj(array):
         raise TypeError(f"{name} must be real, got dtype {array.dtype}. Take the modulus.")
@@ -98,7 +99,7 @@ def _exceeds(values: Array, threshold: Array) -> Array:
 
 
 def _samples(values: Any) -> Array:
-    values = _real("values", values)
+    values = real_array("values", values)
     if values.ndim != 1 or values.size == 0:
         raise ValueError(
             f"values must be a vector with an entry for each trial, got shape {values.shape}. "
@@ -141,7 +142,7 @@ def failure_probability(
     """
     require_function("failed", failed, "Pass one that takes one PRNG key.")
     confidence = probability("confidence", confidence)
-    schedule, threshold = Schedule(num_trials, batch_size, mesh), _real("threshold", threshold)
+    schedule, threshold = Schedule(num_trials, batch_size, mesh), real_array("threshold", threshold)
     failures = run(key, failed, schedule, tally=_count_failure, extra=(threshold,))
     return rate(failures, schedule.num_trials, confidence)
 
@@ -149,7 +150,7 @@ def failure_probability(
 def _count_failure(result: Any, threshold: Array) -> Array:
     if not isinstance(result, jax.Array | np.ndarray | np.generic | bool | int | float):
         raise TypeError(f"failed must return a boolean or a number, got {describe(result)}.")
-    return _exceeds(_real("The result of failed", result), threshold).astype(jnp.int32)
+    return _exceeds(real_array("The result of failed", result), threshold).astype(jnp.int32)
 
 
 def exceedance(values: Any, threshold: Any, *, confidence: float = 0.95) -> Interval:
@@ -165,7 +166,7 @@ def exceedance(values: Any, threshold: Any, *, confidence: float = 0.95) -> Inte
         Interval(0.5, lower=0.06759, upper=0.9324, confidence=0.95, num_trials=4)
     """
     values, confidence = _samples(values), probability("confidence", confidence)
-    return rate(_count_above(values, _real("threshold", threshold)), len(values), confidence)
+    return rate(_count_above(values, real_array("threshold", threshold)), len(values), confidence)
 
 
 @jax.jit

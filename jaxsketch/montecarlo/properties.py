@@ -1,6 +1,5 @@
 """Properties of a family of sketches that only many draws show: moments, biases and tails."""
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -11,35 +10,42 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxsketch._core.arithmetic import abs2, adjoint, binary_scale, dot, largest, norm, rescale
+from jaxsketch._core.arithmetic import (
+    abs2,
+    adjoint,
+    binary_scale,
+    dot,
+    largest,
+    nan_unless,
+    nonzero,
+    norm,
+    rescale,
+)
 from jaxsketch._core.checks import as_key, probability, static_float
 from jaxsketch._core.inputs import as_array
 from jaxsketch.kernels import lapack
 from jaxsketch.kernels.long_sums import gram_matrix
-from jaxsketch.montecarlo.batches import Schedule, hashable, run
+from jaxsketch.linalg.sketched_basis import solve_triangle
+from jaxsketch.montecarlo.batches import Schedule, compiled, family_of, run
 from jaxsketch.montecarlo.estimates import Interval, order_statistics, quantile
 from jaxsketch.montecarlo.subspace import (
     Subspace,
-    checked_matrix,
     checked_rows,
     common,
     dense,
     sample,
     sampling_operand,
     singular_values,
-    solve_sketched,
     subspace_of,
     unit_columns,
 )
 from jaxsketch.operators.base import Operator
-from jaxsketch.sketches.default import family_for
+from jaxsketch.operators.conversion import as_working_matrix
 from jaxsketch.sketches.family import Family
 
 # The tail is read at this many probabilities, down to where this many rows remain beyond it.
 _TAIL_POINTS = 32
 _TAIL_ROWS = 10
-
-_compiled = functools.partial(jax.jit, static_argnums=(0, 1, 2))
 
 
 def _vectors(**vectors: Any) -> Array:
@@ -51,7 +57,7 @@ def _vectors(**vectors: Any) -> Array:
     return jnp.stack(common(*arrays), axis=1)
 
 
-@_compiled
+@compiled
 def _product_errors(sketch: Family, m: int, schedule: Schedule, key: Array, X: Array) -> Array:
     """⟨Sg, Sh⟩ - ⟨g, h⟩ in each trial, for the first and last columns of X at unit length."""
     units = unit_columns(X)
@@ -61,7 +67,7 @@ def _product_errors(sketch: Family, m: int, schedule: Schedule, key: Array, X: A
         Z, exact = common(sample(key, sketch, m, X, operand), product)
         return dot(Z[:, 0].conj(), Z[:, -1]) - exact
 
-    return jnp.where(jnp.all(jnp.isfinite(X)), run(key, trial, schedule), jnp.nan)
+    return nan_unless(jnp.all(jnp.isfinite(X)), run(key, trial, schedule))
 
 
 def jl_moments(
@@ -100,15 +106,15 @@ def jl_moments(
         raise ValueError(f"orders must be a sequence of numbers such as (2, 4), got {orders!r}.")
     powers = [static_float("An order", order) for order in orders]
     X, schedule = _vectors(x=x), Schedule(num_trials, batch_size, mesh)
-    family = hashable(family_for(X, sketch))
+    family = family_of(X, sketch)
     errors = _product_errors(family, checked_rows(m, X), schedule, as_key(key), X)
     return _moments(errors, tuple(powers))
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@jax.jit(static_argnums=1)
 def _moments(errors: Array, powers: tuple[float, ...]) -> Array:
     size = largest(errors)
-    relative = jnp.abs(errors) / jnp.where(size == 0, 1, size)
+    relative = jnp.abs(errors) / nonzero(size)
     return size * jnp.stack([jnp.mean(relative**t) ** (1 / t) for t in powers])
 
 
@@ -165,7 +171,7 @@ def coordinatewise_embedding(
     """
     X, schedule = _vectors(g=g, h=h), Schedule(num_trials, batch_size, mesh)
     m, delta = checked_rows(m, X), probability("delta", delta)
-    errors = _product_errors(hashable(family_for(X, sketch)), m, schedule, as_key(key), X)
+    errors = _product_errors(family_of(X, sketch), m, schedule, as_key(key), X)
     beta = quantile(math.sqrt(m) * jnp.abs(errors), 1 - delta, confidence=confidence)
     return CoordinatewiseEmbedding(jnp.mean(errors), m * jnp.mean(abs2(errors)), beta)
 
@@ -219,12 +225,13 @@ def inversion_bias(
         >>> bool(abs(bias.mean - 45 / 36) < 0.01)
         True
     """
-    A, schedule = checked_matrix("A", A), Schedule(num_trials, batch_size, mesh)
-    m, family = checked_rows(m, A, tall=True), hashable(family_for(A, sketch))
-    return _inversion_bias(family, m, schedule, as_key(key), A, subspace_of(A))
+    key, schedule = as_key(key), Schedule(num_trials, batch_size, mesh)
+    A, subspace = subspace_of(A)
+    m = checked_rows(m, A, tall=True)
+    return _inversion_bias(family_of(A, sketch), m, schedule, key, A, subspace)
 
 
-@_compiled
+@compiled
 def _inversion_bias(
     sketch: Family, m: int, schedule: Schedule, key: Array, A: Operator, subspace: Subspace
 ) -> InversionBias:
@@ -232,7 +239,7 @@ def _inversion_bias(
 
     def trial(key: Array) -> tuple[Array, Array]:
         Z = sample(key, sketch, m, A, basis)
-        root, lost = solve_sketched(Z, kept, subspace.condition, jnp.diag(kept.astype(Z.dtype)))
+        root, lost = solve_triangle(Z, kept, subspace.tolerance, jnp.diag(kept.astype(Z.dtype)))
         return jnp.where(lost, 0, dot(root, adjoint(root))), lost.astype(jnp.int32)
 
     total, lost = run(key, trial, schedule, tally=_unchanged)
@@ -242,7 +249,7 @@ def _inversion_bias(
     found = jnp.where(kept[0], jnp.stack([mean, values[rank - 1], values[0]]), 1)
     share = lost.astype(values.dtype) / schedule.num_trials
     fields = jnp.append(jnp.where(lost > 0, jnp.inf, found), share)
-    return InversionBias(*jnp.where(subspace.valid, fields, jnp.nan))
+    return InversionBias(*nan_unless(subspace.valid, fields))
 
 
 def _unchanged(result: Any) -> Any:
@@ -297,7 +304,7 @@ def hanson_wright(
         >>> bool(1 < tail.constant < 2)
         True
     """
-    A, B = checked_matrix("A", A), dense(checked_matrix("B", B))
+    (A, subspace), B = subspace_of(A), dense(as_working_matrix("B", B))
     if B.shape != (A.shape[1],) * 2:
         raise ValueError(f"B must have shape {(A.shape[1],) * 2} to match A, got {B.shape}.")
     m, schedule = checked_rows(m, A), Schedule(num_trials, batch_size, mesh)
@@ -305,19 +312,12 @@ def hanson_wright(
         raise ValueError(
             f"m · num_trials must be from {2 * _TAIL_ROWS} to 2³¹, got {m} · {num_trials}."
         )
-    family = hashable(family_for(A, sketch))
-    return _hanson_wright(family, m, schedule, as_key(key), A, B, subspace_of(A))
+    return _hanson_wright(family_of(A, sketch), m, schedule, as_key(key), B, A, subspace)
 
 
-@_compiled
+@compiled
 def _hanson_wright(
-    sketch: Family,
-    m: int,
-    schedule: Schedule,
-    key: Array,
-    A: Operator,
-    B: Array,
-    subspace: Subspace,
+    sketch: Family, m: int, schedule: Schedule, key: Array, B: Array, A: Any, subspace: Subspace
 ) -> HansonWright:
     # A (AᴴA)^(-1/2) is the basis times the adjoint of the polar factor of `pinv`.
     left, _, right = lapack.svd(subspace.pinv)
@@ -336,7 +336,6 @@ def _hanson_wright(
     probabilities = jnp.asarray(beyond / values.size, t.dtype)
     exponent = jnp.log(2 / probabilities)
     scale = jnp.maximum(norm(form, None) * jnp.sqrt(exponent), singular_values(form)[0] * exponent)
-    constant = jnp.sqrt(jnp.max(t / jnp.where(scale == 0, 1, scale)))
+    constant = jnp.sqrt(jnp.max(t / nonzero(scale)))
     valid = subspace.valid & jnp.all(jnp.isfinite(values))
-    constant, t = jnp.where(valid, constant, jnp.nan), jnp.where(valid, t * unit, jnp.nan)
-    return HansonWright(constant, t, probabilities)
+    return HansonWright(nan_unless(valid, constant), nan_unless(valid, t * unit), probabilities)

@@ -10,10 +10,9 @@ from jax.sharding import Mesh
 
 from jaxsketch._core.checks import as_key, probability, static_float, static_int
 from jaxsketch._core.progress import Progress
-from jaxsketch.montecarlo.batches import Schedule, hashable
+from jaxsketch.montecarlo.batches import Schedule, family_of
 from jaxsketch.montecarlo.estimates import Interval, clopper_pearson, rate
 from jaxsketch.montecarlo.experiment import Experiment, Measure, count_failures, name_of
-from jaxsketch.sketches.default import family_for
 from jaxsketch.sketches.family import Family
 
 # With this many failures expected at the rate delta, a rate of 0.8 delta can be told from it.
@@ -108,7 +107,7 @@ def smallest_m(
         >>> found.m, bool(found.failure.upper <= 0.1)
         (256, True)
     """
-    key, sketch = as_key(key), hashable(family_for(A, sketch))
+    key, sketch = as_key(key), family_of(A, sketch)
     eps, delta = static_float("eps", eps), probability("delta", delta)
     confidence, rtol = probability("confidence", confidence), probability("rtol", rtol)
     default = math.ceil(_EXPECTED_FAILURES / delta)

@@ -24,10 +24,8 @@ from jaxsketch._core.checks import (
 from jaxsketch._core.progress import Progress
 from jaxsketch._core.pytree import pytree
 from jaxsketch._core.status import HasStatus, Status, status_of
-from jaxsketch.montecarlo.batches import _fitting_batch as fitting_batch
-from jaxsketch.montecarlo.batches import hashable
-from jaxsketch.montecarlo.estimates import Interval
-from jaxsketch.montecarlo.estimates import _real as real_array
+from jaxsketch.montecarlo.batches import fitting_batch, hashable
+from jaxsketch.montecarlo.estimates import Interval, real_array
 from jaxsketch.montecarlo.splitting import REPEATS, Plan, Population, advance, start
 from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.family import Family

@@ -101,15 +101,20 @@ def test_float32_at_extreme_scales(strict):
         half = jnp.asarray(A, jnp.bfloat16)
         assert_close(linf(half, B), by_numpy(np.asarray(half, float), B)[mc.linf_deviations])
         unresolved = np.column_stack([A[:, :3], A[:, 0] + 5e-6 * B])
-        assert np.isnan(linf(unresolved, B)).all()
+        assert np.isnan(linf(np.float32(unresolved), B)).all()
+        # Values in float64 are factorised as they are, although the trials run in float32.
+        for precise in (unresolved, np.column_stack([np.ones(N), 1.7e9 + np.arange(N), A[:, 2:]])):
+            shifted = precise - np.outer(precise[:, 0], [0, precise[0, 1] > 1e9, 0, 0]) * 1.7e9
+            found = mc.excess_losses(KEY, precise, B, M, TRIALS)
+            assert_close(found, by_numpy(shifted, B)[mc.excess_losses])
 
 
 def test_all_forms_of_input_agree():
     whole = np.round(3 * A)
     expected = linf(whole, B)
     for form in (whole.astype(int), whole.tolist(), pd.DataFrame(whole), np.asfortranarray(whole)):
-        np.testing.assert_array_equal(linf(form, B[:, None]), expected)
-    np.testing.assert_array_equal(linf(scipy.sparse.csc_array(whole), pd.Series(B)), expected)
+        assert_close(linf(form, B[:, None]), expected)
+    assert_close(linf(scipy.sparse.csc_array(whole), pd.Series(B)), expected)
     assert_close(mc.linf_deviations(KEY, whole, B, np.int16(M), TRIALS, batch_size=7), expected)
 
 
@@ -120,6 +125,16 @@ def test_problems_without_error_give_zero_and_broken_ones_nan():
         spoiled = np.where(np.arange(N) == 77, bad, 1)
         assert np.isnan(linf(A * spoiled[:, None], B)).all()
         assert np.isnan(linf(A, B * spoiled)).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_singular_problems_and_sketches_make_no_nan_on_the_way(dtype):
+    matrix, options = np.eye(N, D, dtype=dtype) * dtype([1, 1, 1, 0]), {"sketch": js.count_sketch}
+    with jax.debug_nans(True), jax.disable_jit():
+        found = mc.linf_deviations(KEY, matrix, B.astype(dtype), 2 * D, TRIALS, **options)
+        bias = mc.inversion_bias(KEY, matrix, 2 * D, TRIALS, **options)
+    assert 0 < np.isinf(found).mean() == pytest.approx(bias.rank_lost)
 
 
 def test_a_large_solution_costs_no_accuracy():

@@ -13,15 +13,14 @@ from support import FALSE_ALARM, KEY, assert_close, mean_is, normal, rate_is_at_
 
 import jaxsketch as js
 from jaxsketch import montecarlo as mc
-from jaxsketch.montecarlo import diagnostics, instances
+from jaxsketch.montecarlo import instances
 
 N, D, M = 129, 4, 24
 A = normal((N, D)) @ np.triu(np.ones((D, D)))
 REACH = scipy.stats.norm.isf(FALSE_ALARM / 2)
 
 
-def test_diagnostics_of_one_sketch_equal_their_definitions(strict, monkeypatch):
-    monkeypatch.setattr(diagnostics, "_GRAM_BLOCK_ENTRIES", 50 * N)
+def test_diagnostics_of_one_sketch_equal_their_definitions(strict):
     S, B = normal((M, N), seed=1) / math.sqrt(M), normal((N, 2), seed=2)
     for matrix, rank in [(A, D), (A[:, [0, 1, 2, 0]], 3)]:
         values = np.linalg.svd(S @ np.linalg.qr(A)[0][:, :rank], compute_uv=False)
@@ -36,6 +35,7 @@ def test_diagnostics_of_one_sketch_equal_their_definitions(strict, monkeypatch):
     assert_close(mc.product_error(S, 1e200 * A, 1e200 * B), error)
     assert mc.product_error(S, A, 0 * B) == 0
     assert_close(mc.column_norms(S), np.linalg.norm(S, axis=0))
+    S = normal((2, 2100))  # Too wide for one block of inner products.
     assert_close(mc.max_inner_product(S), np.abs(np.triu(S.T @ S, 1)).max())
 
 

@@ -17,7 +17,6 @@ from hypothesis import strategies as st
 from support import KEY, ROOT, assert_close, rate_is_at_most
 
 from jaxsketch import montecarlo as mc
-from jaxsketch.montecarlo.estimates import clopper_pearson, quantile_ranks
 
 
 def draws(key):
@@ -112,13 +111,16 @@ def test_a_boolean_in_32_bit_mode():
 
 @pytest.mark.parametrize("count", [1, 7, 400])
 def test_intervals_cover_at_every_rate_and_quantile(count):
-    _, lower, upper = clopper_pearson(np.arange(count + 1), count, 0.9).T
+    ranks = np.arange(1.0, count + 1)
+    rates = mc.exceedance(ranks, count - np.arange(count + 1), confidence=0.9)
+    lower, upper = np.asarray([rates.lower, rates.upper])
     for p in np.linspace(0.001, 0.999, 97):
         law = scipy.stats.binom(count, p)
         mass = law.pmf(np.arange(count + 1))
         assert max(mass[lower > p].sum(), mass[upper < p].sum()) <= 0.05
         # The number of values below the p-quantile has the same law. No narrower ranks would do.
-        _, low, high = quantile_ranks(count, p, 0.9)
+        found = mc.quantile(ranks, p, confidence=0.9)
+        low, high = np.clip([found.lower, found.upper], 0, count + 1)
         assert law.cdf(low - 1) <= 0.05 <= law.cdf(low)
         assert law.sf(high - 1) <= 0.05 <= law.sf(high - 2)
 

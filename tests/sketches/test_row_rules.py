@@ -17,7 +17,6 @@ from support import KEY, normal, rate_is_at_most
 
 import jaxsketch as js
 from jaxsketch.montecarlo import instances
-from jaxsketch.sketches.family import rules_of
 
 DELTA = 0.01
 
@@ -222,10 +221,8 @@ def test_family_without_the_guarantee_says_why_and_takes_m(family, reason):
     A, b = normal((300, 3)), normal(300, seed=1)
     with pytest.raises(ValueError, match=f"{family.__name__} has none: .*{reason}.*m="):
         js.sketched_lstsq(KEY, A, b, eps=0.5, sketch=family)
-    if family in (js.count_sketch, js.less):  # One of each kind, since solving compiles slowly.
-        fit = quick_jit(lambda A, b: js.sketched_lstsq(KEY, A, b, m=60, sketch=family))(A, b)
-        assert fit.ok and not fit.guaranteed
-    assert not rules_of(family, A, 60).backs_bound(60, 3, DELTA)
+    fit = js.sketched_lstsq(KEY, A, b, m=60, sketch=family)
+    assert fit.ok and not fit.guaranteed
 
 
 def test_count_sketch_fails_with_many_times_the_gaussian_count():
@@ -262,8 +259,10 @@ def test_chain_solves_a_sparse_problem():
 
 def test_chain_backs_the_error_bound_only_if_its_inner_stages_add_little():
     def backs(rows):
-        S = jax.eval_shape(lambda: chain(KEY, 50, 10**8, rows=rows))
-        return S._rules().backs_bound(50, 3, DELTA)
+        def solve(A):
+            return js.sketch_and_solve(chain(KEY, 50, A, rows=rows), A, A[:, 0], delta=DELTA)
+
+        return jax.eval_shape(solve, jax.ShapeDtypeStruct((10**8, 3), np.float32)).guaranteed
 
     assert backs((10_000, 10**6))
     assert not backs((200, 10**6)) and not backs((10_000, 10_000))

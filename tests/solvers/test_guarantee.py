@@ -1,5 +1,6 @@
 """The ℓ∞ guarantee and the error bounds, over thousands of keys on hard and real problems."""
 
+import bisect
 import functools
 
 import jax
@@ -102,8 +103,10 @@ def test_plain_srht_fails_at_the_rows_that_suffice_for_the_default():
 
 @pytest.mark.parametrize("sketch", [js.mixed_srht, js.srht])
 def test_bounds_hold_at_the_fewest_rows_marked_as_guaranteed(sketch):
-    rules = sketch(KEY, 1, N)._rules()
-    m = next(m for m in range(D, N) if rules.backs_bound(m, D, DELTA))
+    def guaranteed(m):
+        return js.sketched_lstsq(KEY, np.eye(N, D), np.ones(N), m=m, sketch=sketch).guaranteed
+
+    m = bisect.bisect_left(range(N), True, lo=D, key=guaranteed)
     for name in ("pairs", "fours", "count sketch trap", "heavy tails"):
         assert rate_is_at_most(simulate(*PROBLEMS[name](), sketch, m)[1] > 1, DELTA), name
 
