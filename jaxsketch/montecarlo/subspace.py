@@ -19,11 +19,10 @@ from jaxsketch._core.dtypes import is_complex, real_dtype, working_dtype
 from jaxsketch._core.pytree import pytree
 from jaxsketch._core.status import Status, status_of
 from jaxsketch.kernels import lapack
-from jaxsketch.kernels.long_sums import adjoint_product, gram_matrix
-from jaxsketch.linalg.cholesky_qr import orthonormalizer, whiten
+from jaxsketch.kernels.long_sums import adjoint_product
 from jaxsketch.linalg.factorization import column_scale
 from jaxsketch.linalg.rounding import rank_cutoff, rounding_error
-from jaxsketch.linalg.sketched_basis import completed
+from jaxsketch.linalg.sketched_basis import completed, orthonormal_basis
 from jaxsketch.operators.base import Operator
 from jaxsketch.operators.conversion import as_working_matrix
 from jaxsketch.operators.dense import Dense
@@ -100,18 +99,17 @@ def solved_problem(A: Any, b: Any) -> tuple[Operator, Subspace]:
 
 
 def _factorize(matrix: Operator) -> tuple[Subspace, Array]:
-    """The range and the condition. Derivatives are those of a matrix of full column rank."""
+    """The range of the matrix, and its condition number with unit columns."""
+    d = matrix.shape[1]
+    require_memory(f"Factorising {d:,} columns", 4 * d * d * matrix.dtype.itemsize, "Use fewer.")
     A = dense(matrix)
-    xp, factor = namespace(A), whiten(A)
-    rough = dot(rescale(A, 1 / factor.scale), factor.whitener)
-    polish = orthonormalizer(gram_matrix(rough), factor.kept)
-    pinv = rescale(dot(factor.whitener, polish), 1 / factor.scale[:, None])
+    xp, (basis, pinv, factor) = namespace(A), orthonormal_basis(A)
     pinv = rescale(pinv, 1 / binary_scale(largest(pinv, None)))
     size = singular_values(pinv)[0]
     valid = (status_of(factor.faults()) == Status.OK.value) & xp.isfinite(size)
     valid &= ~lost_rank(factor, Dense(stop_gradient(A)), None)
     tolerance = xp.minimum(rank_cutoff(A.dtype) * factor.condition, _MAX_TOLERANCE)
-    parts = dot(rough, polish), rescale(pinv, 1 / nonzero(size)), factor.kept, tolerance, valid
+    parts = basis, rescale(pinv, 1 / nonzero(size)), factor.kept, tolerance, valid
     return Subspace(*parts), factor.condition
 
 
