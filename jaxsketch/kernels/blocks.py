@@ -22,6 +22,11 @@ def shift_rows(x: Array, offset: Array, n: int) -> Array:
     return x.at[rows].get(mode="fill", fill_value=0)
 
 
+def weigh(x: Array, factors: Array) -> Array:
+    """`rescale`, where a factor of zero leaves its entries out even if they are not finite."""
+    return jnp.where(factors == 0, 0, rescale(x, factors))
+
+
 class BlockKernel(ColumnKernel):
     """A matrix that is applied a block of columns at a time.
 
@@ -50,7 +55,7 @@ class BlockKernel(ColumnKernel):
             rows = first + jnp.arange(size, dtype=first.dtype)
             block = jax.lax.dynamic_slice_in_dim(x, first, size)
             if scale is not None:
-                block = rescale(block, jax.lax.dynamic_slice_in_dim(scale, first, size)[:, None])
+                block = weigh(block, jax.lax.dynamic_slice_in_dim(scale, first, size)[:, None])
             block = jnp.where((rows >= index * size)[:, None], block, 0)
             return self.add_block(total, block, counter.add(start, rows), *state)
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
+from jaxsketch._core.arithmetic import nan_unless
 from jaxsketch._core.arrays import Array
 from jaxsketch.kernels import backend, lapack
 from jaxsketch.kernels.primitive import bind, kernel_primitive
@@ -17,15 +18,16 @@ _LARGEST_NATIVE = 1536
 
 
 def _portable(gram: Array) -> Array:
-    identity = jnp.eye(len(gram), dtype=gram.dtype)
-    return lapack.solve_triangular(lapack.cholesky(gram), identity, lower=True)
+    identity, lower = jnp.eye(len(gram), dtype=gram.dtype), lapack.cholesky(gram)
+    inverse = lapack.solve_triangular(lower, identity, lower=True)
+    return jnp.where(jnp.isfinite(lower.diagonal()).all(), inverse, 0)
 
 
 def _by_scipy(gram: np.ndarray) -> np.ndarray:
     factor, invert = scipy.linalg.get_lapack_funcs(("potrf", "trtri"), (gram,))
     lower, failed = factor(gram, lower=True)
     if failed or not np.isfinite(lower.diagonal()).all():
-        return np.full_like(gram, np.nan)
+        return np.zeros_like(gram)
     return invert(lower, lower=True, overwrite_c=True)[0]
 
 
@@ -39,6 +41,12 @@ _inverse_cholesky_p = kernel_primitive(
 
 def inverse_cholesky(gram: Array) -> Array:
     """L⁻¹ for a Hermitian `gram` = L Lᴴ; NaN unless it is positive definite. No derivative."""
+    inverse = inverse_cholesky_or_zeros(gram)
+    return nan_unless((inverse[:1, :1] != 0).all(), inverse)
+
+
+def inverse_cholesky_or_zeros(gram: Array) -> Array:
+    """`inverse_cholesky` with zeros for NaN, which `jax_debug_nans` would report."""
     suits_kernel = len(gram) <= _LARGEST_NATIVE and gram.dtype.kind != "c"
     if isinstance(gram, np.ndarray) and not (suits_kernel and backend.instruction_set()):
         return _by_scipy(gram) if gram.size else gram

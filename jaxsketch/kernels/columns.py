@@ -16,8 +16,13 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad
 
 from jaxsketch._core.arrays import Array, namespace
+from jaxsketch.kernels import direct
 from jaxsketch.kernels.primitive import Handler, bind, kernel_primitive, sum_to
 from jaxsketch.kernels.sharding import Split, follow, shard_like
+
+# An operand that has to be copied is cut into this many panels, unless they would be small.
+_COPIES = 16
+_SMALL_COPY_BYTES = 2**24
 
 
 class ColumnKernel(abc.ABC):
@@ -49,12 +54,28 @@ class ColumnKernel(abc.ABC):
 def apply(
     kernel: ColumnKernel, state: tuple[Array, ...], x: Array, scale: Array | None, start: Array
 ) -> Array:
-    """S[:, start:start + n] diag(scale) x, for x of shape (n, k) and a real scale."""
+    """S[:, start:start + n] diag(scale) x, for x of shape (n, k) and a real scale.
+
+    A row whose scale is zero is left out, even if it is not finite.
+    """
     if scale is None:
         scale = _no_scale(x, 0)
     elif scale.dtype != _real_type(x):
         scale = scale.astype(_real_type(x))
-    return bind(_forward_p, x, scale, start, *state, kernel=kernel)
+    operands = scale, start, *state
+    width = _columns_at_once(kernel, x) if direct.on_host((x, *operands)) else None
+    if width is None:
+        return bind(_forward_p, x, *operands, kernel=kernel)
+    panels = [x[:, first : first + width] for first in range(0, x.shape[1], width)]
+    return np.hstack([bind(_forward_p, panel, *operands, kernel=kernel) for panel in panels])
+
+
+def _columns_at_once(kernel: ColumnKernel, x: np.ndarray) -> int | None:
+    """How many columns to hand over at a time, if the handler would need a large copy of all."""
+    handler = kernel.handler() if x.nbytes > _SMALL_COPY_BYTES else None
+    if handler is None or direct.reads_in_place(handler[0], 0, x):
+        return None
+    return max(x.shape[1] // _COPIES, _SMALL_COPY_BYTES // (len(x) * x.itemsize), 1)
 
 
 def apply_transposed(

@@ -24,6 +24,16 @@ TYPE_CODES = {
 }
 _PRECISIONS = {"e": 16, "f": 32, "F": 32, "d": 64, "D": 64}
 _RESOURCE_EXHAUSTED = 8
+# Which operand a handler reads with any strides, as a `StridedBuffer` of native/matrix.h.
+_STRIDED = {
+    "jaxsketch_gram": 0,
+    "jaxsketch_hadamard": 0,
+    "jaxsketch_normal_residual": 1,
+    "jaxsketch_row_major": 0,
+    "jaxsketch_sparse_sign": 0,
+}
+# NumPy copies a smaller matrix faster than a call takes to start.
+_SMALL_COPY_BYTES = 2**17
 
 
 def on_host(arrays: Iterable[Any]) -> bool:
@@ -39,7 +49,8 @@ def call(
 ) -> np.ndarray:
     """Fills the row-major `result` by the handler that the library exports as `target`."""
     entry, handler, names, head = _prepare(target, tuple(attributes.items()))
-    arrays = [*map(_readable, operands), result]
+    arrays = [x if reads_in_place(target, i, x) else row_major(x) for i, x in enumerate(operands)]
+    arrays.append(result)
     words, precision = [*head, len(arrays)], _PRECISIONS.get(result.dtype.char)
     for x in arrays:
         # A handler takes one precision for all, and would read past the end of a narrower array.
@@ -52,11 +63,21 @@ def call(
     return result
 
 
-def _readable(x: np.ndarray) -> np.ndarray:
+def reads_in_place(target: str, position: int, x: np.ndarray) -> bool:
+    """Whether a handler can take `x` as it lies, for the operand at a position."""
     flags = x.flags
-    if flags.c_contiguous and flags.aligned and x.dtype.isnative:
-        return x
-    return np.array(x, x.dtype.newbyteorder("="), order="C")
+    suits = flags.c_contiguous or _STRIDED.get(target) == position
+    return suits and flags.aligned and x.dtype.isnative
+
+
+def row_major(x: np.ndarray) -> np.ndarray:
+    """A row-major, aligned copy in the machine's byte order, fast also from column-major order."""
+    result = np.empty(x.shape, x.dtype.type)
+    suits_kernel = x.ndim == 2 and x.dtype.char in "fdFD" and x.flags.aligned and x.dtype.isnative
+    if suits_kernel and x.nbytes > _SMALL_COPY_BYTES and backend.instruction_set():
+        return call("jaxsketch_row_major", {"isa": 0, "batch_rank": 0}, [x], result)
+    result[...] = x
+    return result
 
 
 def _types(operands: Sequence[np.ndarray]) -> str:

@@ -16,6 +16,7 @@ from jax.typing import DTypeLike
 
 from jaxsketch._core.arithmetic import rescale
 from jaxsketch.kernels import counter
+from jaxsketch.kernels.blocks import weigh
 from jaxsketch.kernels.columns import ColumnKernel
 from jaxsketch.kernels.fwht import transform_rows
 from jaxsketch.kernels.primitive import Handler
@@ -55,7 +56,7 @@ class HadamardKernel(ColumnKernel):
         ) -> Array:
             if scale is not None:
                 signs = signs * scale.at[sources].get(mode="fill", fill_value=0)
-            block = rescale(x.at[sources].get(mode="fill", fill_value=0), signs[:, None])
+            block = weigh(x.at[sources].get(mode="fill", fill_value=0), signs[:, None])
             return total + rescale(transform_rows(block)[picks], flips[:, None])
 
         total = jnp.zeros((self.m, x.shape[1]), x.dtype)

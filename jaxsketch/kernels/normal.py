@@ -2,7 +2,7 @@
 
 Their sums over the rows are blocked and compensated, so the error does not grow with n. Only
 `dense_product` has derivatives: the solvers differentiate implicitly. If every array given is a
-NumPy array, so is the result.
+NumPy array, so is the result. A row of weight zero is left out, even if it is not finite.
 """
 
 import functools
@@ -27,6 +27,11 @@ _BLOCK_ENTRIES = 2**17
 _BLOCK_ROWS = 1024
 # With more right-hand sides, XLA's matrix products are faster than the native kernel.
 _MAX_NATIVE_TARGETS = 64
+
+
+def _kept_rows(x: Array, scale: Array | None) -> Array:
+    """`x` with zeros, whatever they held, in the rows that a scale of zero leaves out."""
+    return x if scale is None else namespace(x).where(scale[:, None] == 0, 0, x)
 
 
 def _scale_rows(x: Array, scale: Array | None) -> Array:
@@ -66,7 +71,8 @@ def _residual_term(X: Array, A: Array, B: Array | None, weights: Array | None) -
     multiply = np.matmul if xp is np else dot
     if A.dtype.kind == "c":
         A = xp.stack([A.real, A.imag], axis=2).reshape(len(A), -1)
-    residuals = -multiply(A, X) if B is None else B - multiply(A, X)
+    A = _kept_rows(A, weights)
+    residuals = -multiply(A, X) if B is None else _kept_rows(B, weights) - multiply(A, X)
     weighted = _scale_rows(residuals, weights)
     squares = xp.sum(weighted * residuals, axis=0, keepdims=True)
     return xp.concatenate([multiply(weighted.T, A).T, squares])
@@ -132,7 +138,7 @@ def _portable_gram(A: Array, scale: Array, *, every: int, single: bool) -> Array
     coarse = jnp.complex64 if jnp.iscomplexobj(A) else jnp.float32
 
     def term(A: Array, scale: Array | None) -> Array:
-        rows = _scale_rows(A, scale).astype(coarse if single else A.dtype)
+        rows = _scale_rows(_kept_rows(A, scale), scale).astype(coarse if single else A.dtype)
         return dot(adjoint(rows), rows).astype(A.dtype)
 
     return _sum_over_blocks(term, A[::every], scale[::every])

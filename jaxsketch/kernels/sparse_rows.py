@@ -8,6 +8,7 @@ from jax import Array
 from jax.experimental.sparse import BCOO
 
 from jaxsketch._core.arithmetic import rescale
+from jaxsketch.kernels.blocks import weigh
 from jaxsketch.kernels.columns import ColumnKernel
 from jaxsketch.kernels.primitive import Handler
 
@@ -38,7 +39,7 @@ class SparseRowsKernel(ColumnKernel):
             rows, values = _local(entries[0], start, len(x)), entries[1]
             if scale is not None:
                 values = values.astype(scale.dtype) * scale.at[rows].get(mode="fill", fill_value=0)
-            return total + rescale(x.at[rows].get(mode="fill", fill_value=0), values[:, None]), None
+            return total + weigh(x.at[rows].get(mode="fill", fill_value=0), values[:, None]), None
 
         return jax.lax.scan(add, jnp.zeros((self.m, x.shape[1]), x.dtype), state)[0]
 

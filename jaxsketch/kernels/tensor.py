@@ -12,7 +12,7 @@ from jax import Array
 from jaxsketch._core.arithmetic import rescale
 from jaxsketch._core.checks import MAX_ROWS, require_memory
 from jaxsketch.kernels import columns, counter
-from jaxsketch.kernels.blocks import shift_rows
+from jaxsketch.kernels.blocks import shift_rows, weigh
 from jaxsketch.kernels.columns import ColumnKernel
 from jaxsketch.kernels.transforms import for_block
 
@@ -58,7 +58,7 @@ def _contract(modes: Sequence[_Mode], x: Array, scale: Array | None) -> Array:
         first, block, new = modes[axis].slab(index, width, x)
         slab = jax.lax.dynamic_slice_in_dim(x, first, width, axis)
         if scale is not None:
-            slab = rescale(slab, jax.lax.dynamic_slice_in_dim(scale, first, width, axis)[..., None])
+            slab = weigh(slab, jax.lax.dynamic_slice_in_dim(scale, first, width, axis)[..., None])
         slab = jnp.moveaxis(slab, axis, -2)
         partial = _contract(others, slab.reshape(*slab.shape[:-2], width * k), None)
         terms = rescale(partial.reshape(m, width, k), block[:, :, None])

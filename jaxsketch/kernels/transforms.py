@@ -12,7 +12,7 @@ from jax.typing import DTypeLike
 
 from jaxsketch._core.arithmetic import rescale
 from jaxsketch.kernels import counter, seeding
-from jaxsketch.kernels.blocks import shift_rows
+from jaxsketch.kernels.blocks import shift_rows, weigh
 from jaxsketch.kernels.columns import ColumnKernel
 from jaxsketch.kernels.dense import DenseKernel
 from jaxsketch.kernels.primitive import Handler
@@ -83,7 +83,7 @@ class TransformKernel(DenseKernel):
         transform = self.transform(real, *state[1:])
 
         def apply(tile: Array) -> Array:
-            return transform(shift_rows(rescale(tile, factors), -start[0], self.length))
+            return transform(shift_rows(weigh(tile, factors), -start[0], self.length))
 
         return _map_tiles(apply, x, self.m, self._tile_width(n, x.shape[1]))
 

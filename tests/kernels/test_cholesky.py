@@ -4,7 +4,7 @@ import pytest
 from support import assert_close, normal
 
 import jaxsketch as js
-from jaxsketch.kernels.cholesky import inverse_cholesky
+from jaxsketch.kernels.cholesky import inverse_cholesky, inverse_cholesky_or_zeros
 
 PATHS = [name for name in js.kernel_info().available if name not in ("auto", "native")]
 
@@ -22,3 +22,11 @@ def test_equals_numpy_and_marks_only_the_indefinite_member(path, dtype):
     for G, result in zip(batches, map(np.asarray, results), strict=True):
         assert_close(result[:2], np.linalg.inv(np.linalg.cholesky(G[:2].astype(float))))
         assert np.isnan(result[2]).any()
+
+
+@pytest.mark.parametrize("path", PATHS)
+def test_failure_can_be_reported_without_nan(path):
+    G = np.diag([1.0, -1.0])
+    with js.use_kernels(path), jax.debug_nans():
+        for inverse in inverse_cholesky_or_zeros(G), jax.jit(inverse_cholesky_or_zeros)(G):
+            np.testing.assert_array_equal(inverse, np.zeros((2, 2)))

@@ -62,7 +62,8 @@ def test_normal_equations_keep_their_precision_in_32_bit_mode(dtype, targets):
     assert_close(gradient, (A.conj().T * weights) @ (B - A @ X))
     assert_close(squares, weights @ np.abs(B - A @ X) ** 2)
     assert_close(inverse, np.linalg.inv(np.linalg.cholesky(G.astype(complex))))
-    assert np.isnan(inverse_cholesky(-G)).all()
+    with np.errstate(invalid="ignore"):
+        assert np.isnan(inverse_cholesky(-G)).all()
 
 
 @needs_native

@@ -20,19 +20,32 @@ constexpr int kRunBits = 8;
 JS_INLINE int64_t slot(int64_t row) { return row + (row >> kRunBits); }
 JS_INLINE int64_t tile_slots(int bits) { return slot(int64_t{1} << bits) | 1; }
 
+// With registers to spare, a - b is computed as a - 1 b by the multipliers, which would be idle.
+// The result is the same. The compiler must not see that the factor is one.
 template <int Bits, typename Vec>
-JS_INLINE void butterflies(Vec* v) {
-  // With registers to spare, a - b is computed as a - 1 b by the multipliers, which would be idle.
-  // The result is the same. The compiler must not see that the factor is one.
-  static const volatile int kOpaqueOne = 1;
+JS_INLINE Vec unit() {
   Vec one = Vec{} + 1;
-  if constexpr (sizeof(Vec) == 64) one = Vec{} + std::decay_t<decltype(one[0])>(kOpaqueOne);
-  JS_UNROLL for (int bit = 0; bit < Bits; ++bit) {
-    JS_UNROLL for (int i = 0; i < 1 << Bits; ++i) {
-      if (i >> bit & 1) continue;
-      const Vec a = v[i], b = v[i | 1 << bit];
-      v[i] = a + b;
-      v[i | 1 << bit] = a - b * one;
+  if constexpr (sizeof(Vec) == 64 || (sizeof(Vec) == 32 && Bits < kGroupBits)) {
+    static const volatile std::decay_t<decltype(one[0])> kOpaqueOne = 1;
+    one *= +kOpaqueOne;
+  }
+  return one;
+}
+
+// Transforms load(0), load(1), ... and passes each result to store(i, result). One half is finished
+// before the other is loaded, which keeps few values in registers.
+template <int Bits, typename Vec, typename Load, typename Store>
+JS_INLINE void butterflies(const Vec& one, const Load& load, const Store& store, int first = 0) {
+  if constexpr (Bits == 0) {
+    store(0, load(first));
+  } else {
+    constexpr int kHalf = 1 << (Bits - 1);
+    Vec low[kHalf], high[kHalf];
+    butterflies<Bits - 1>(one, load, [&](int i, const Vec& v) JS_LAMBDA { low[i] = v; }, first);
+    butterflies<Bits - 1>(one, load, [&](int i, const Vec& v) JS_LAMBDA { high[i] = v; }, first + kHalf);
+    JS_UNROLL for (int i = 0; i < kHalf; ++i) {
+      store(i, low[i] + high[i]);
+      store(i + kHalf, low[i] - high[i] * one);
     }
   }
 }
@@ -40,11 +53,11 @@ JS_INLINE void butterflies(Vec* v) {
 // Combines slots `stride` apart, for `count` adjacent starting slots.
 template <int Bits, typename Vec>
 JS_INLINE void pass(Vec* data, int64_t stride, int64_t count) {
-  for (int64_t i = 0; i < count; ++i) {
-    Vec v[1 << Bits];
-    JS_UNROLL for (int j = 0; j < 1 << Bits; ++j) v[j] = data[i + j * stride];
-    butterflies<Bits>(v);
-    JS_UNROLL for (int j = 0; j < 1 << Bits; ++j) data[i + j * stride] = v[j];
+  const Vec one = unit<Bits, Vec>();
+  for (Vec* const end = data + count; data < end; ++data) {
+    butterflies<Bits>(
+        one, [&](int j) JS_LAMBDA { return data[j * stride]; },
+        [&](int j, const Vec& v) JS_LAMBDA { data[j * stride] = v; });
   }
 }
 
@@ -74,9 +87,9 @@ JS_INLINE void transform_tile(Vec* tile, int first, int bits) {
 // Wide rows: a tile is `lanes` columns, and the last tile steps back to end at the last column.
 // Rows narrower than a vector: there is one tile, and a slot holds 2^fold_bits consecutive rows,
 // each padded to `padded` columns. The tile's butterflies then leave the low bits of the row index
-// to the caller. If the tiles fill the width exactly, all can be turned round by `shift` columns.
+// to the caller.
 struct Panel {
-  int64_t width, lanes, first_tile, tiles, padded, shift = 0;
+  int64_t width, lanes, first_tile, tiles, padded;
   int fold_bits;
 
   JS_INLINE Panel(int64_t width, int64_t lanes, int64_t first_column, int64_t columns)
@@ -89,12 +102,7 @@ struct Panel {
 
   JS_INLINE bool narrow() const { return width < lanes; }
   JS_INLINE int64_t column(int64_t tile) const {
-    const int64_t column = std::min((first_tile + tile) * lanes, width - lanes) + shift;
-    return column < width ? column : column - width;
-  }
-  // For narrow rows: the offset in the tile, in scalars, of a row's first column.
-  JS_INLINE int64_t offset(int64_t row) const {
-    return row * padded + (row >> (fold_bits + kRunBits)) * lanes;
+    return std::min((first_tile + tile) * lanes, width - lanes);
   }
 };
 

@@ -1,6 +1,6 @@
 // L⁻¹ for G = L Lᵀ, on one thread a matrix. Row operations turn [G | I] into [Lᵀ | L⁻¹].
+// The result is zero if G is not positive definite.
 #include <cmath>
-#include <limits>
 
 #include "runtime.h"
 
@@ -61,7 +61,7 @@ JS_INLINE bool invert(const T* gram, T* result, int64_t d, Scratch& scratch) {
         for (int64_t c = i; c < d; ++c) u[c] -= factor * upper[j * stride + c];
         for (int64_t c = 0; c <= j; ++c) w[c] -= factor * inverse[j * stride + c];
       }
-      if (!(u[i] > 0)) return false;
+      if (!(u[i] > 0 && std::isfinite(u[i]))) return false;
       const T scale = 1 / std::sqrt(u[i]);
       for (int64_t c = i; c < d; ++c) u[c] *= scale;
       for (int64_t c = 0; c <= i; ++c) w[c] *= scale;
@@ -81,7 +81,7 @@ ffi::Error inverse_cholesky(ffi::ThreadPool pool, int64_t isa, int64_t batch_ran
       T* result = batch.at<T>(*y, member);
       with_isa<T>(Isa(isa), [&](auto simd) JS_LAMBDA {
         if (!invert<decltype(simd)>(batch.at<T>(gram, member), result, d, scratch)) {
-          std::fill_n(result, d * d, std::numeric_limits<T>::quiet_NaN());
+          std::fill_n(result, d * d, T(0));
         }
       });
     };

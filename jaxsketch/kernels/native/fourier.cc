@@ -84,7 +84,8 @@ struct Tile {
           t.template store<S>(t.p.tall, row, x[position] * sign);
         } else {
           const T factor = t.p.scale ? sign * t.p.scale[row] : sign;
-          x[position] = t.template load<S>(t.p.tall, row) * factor;
+          // A row of scale zero is left out, whatever it holds.
+          x[position] = factor == 0 ? typename S::Vec{} : t.template load<S>(t.p.tall, row) * factor;
         }
       }
       if (Transposed) return;

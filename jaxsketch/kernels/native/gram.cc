@@ -4,6 +4,7 @@
 // float32.
 #include <cmath>
 
+#include "matrix.h"
 #include "row_sums.h"
 
 namespace jaxsketch {
@@ -40,21 +41,29 @@ struct Tile {
   }
 };
 
-// The rows that count: `width` scalars from every `every`-th row of A.
+// The rows that count: `width` scalars from every `every`-th row of A. `a` holds only those.
 template <typename In>
 struct Rows {
-  const In *a, *scale;  // The second may be null.
+  Matrix<In> a;
+  const In* scale;  // It may be null.
   int64_t width, every;
+};
 
-  JS_INLINE const In* at(int64_t row) const { return a + row * every * width; }
+struct Workspace {
+  Scratch panels, packed, zeros;
 };
 
 template <typename S, typename In, typename T = typename S::Scalar>
-JS_INLINE void pack(const Rows<In>& in, int64_t first, int64_t rows, int64_t columns, T* panels) {
+JS_INLINE void fill_panels(const Rows<In>& in, int64_t first, int64_t rows, int64_t columns,
+                           T* panels, Workspace& space) {
   using Wide = Simd<In, S::kLanes * sizeof(In)>;
+  const Matrix<In> block = as_rows(in.a.from(first, 0), rows, columns, space.packed);
+  // A row of scale zero is left out, whatever it holds.
+  In* zeros = space.zeros.get<In>(columns);
+  std::fill_n(zeros, columns, In(0));
   for (int64_t row = 0; row < rows; ++row) {
-    const In* a = in.at(first + row);
     const In factor = in.scale ? in.scale[(first + row) * in.every] : In(1);
+    const In* a = factor == 0 ? zeros : block.row(row);
     T* to = panels + row * S::kLanes;
     int64_t j = 0;
     for (; j + S::kLanes <= columns; j += S::kLanes, to += Tile<S>::kPanel) {
@@ -85,6 +94,20 @@ struct Ahead {
   int64_t step;
 };
 
+// What a tile, one of so many, asks for of the block that starts at row `first`.
+template <typename In>
+JS_INLINE Ahead share_of_block(const Rows<In>& in, int64_t first, int64_t tile, int64_t tiles) {
+  constexpr int64_t kSize = sizeof(In);
+  const uintptr_t start = reinterpret_cast<uintptr_t>(in.a.data) + first * in.a.row_step * kSize;
+  if (in.a.by_rows() && 0 < in.a.row_step && in.a.row_step <= 2 * in.width) {
+    const int64_t step = ceil_div(in.a.row_step * kSize, tiles);
+    return {start + tile * step * kBlock, step};
+  }
+  if (!in.a.by_columns()) return {start, 0};
+  const int64_t column = tiles < in.width ? tile : tile * in.width / tiles;
+  return {start + column * in.a.column_step * kSize, kSize};
+}
+
 template <typename S, int Vectors, typename T = typename S::Scalar>
 JS_INLINE void add_tile(const T* left, const T* right, int64_t rows, double* sums, int64_t stride,
                         Ahead ahead) {
@@ -114,25 +137,24 @@ JS_INLINE void add_tile(const T* left, const T* right, int64_t rows, double* sum
 // Fills the rows [top, bottom) of the triangle from the rows [begin, end) of A.
 template <typename S, typename In, typename T = typename S::Scalar>
 JS_INLINE void sum_chunk(const Rows<In> in, int64_t begin, int64_t end, int64_t top, int64_t bottom,
-                         double* sums, Scratch& scratch) {
+                         double* sums, Workspace& space) {
   constexpr int64_t kRows = Tile<S>::kRows, kVectors = Tile<S>::kVectors, kPanel = Tile<S>::kPanel;
   const int64_t columns = std::min(bottom, in.width), whole = columns / S::kLanes;
-  T* panels = scratch.get<T>(bottom / S::kLanes * kPanel);
+  T* panels = space.panels.get<T>(bottom / S::kLanes * kPanel);
   std::fill(panels + whole * kPanel, panels + bottom / S::kLanes * kPanel, T(0));
   std::fill(sums + row_start(top), sums + row_start(bottom), 0.0);
 
   auto vectors = [](int64_t i) JS_LAMBDA { return ceil_div(i + kRows, S::kLanes); };
   int64_t tiles = 0;
   for (int64_t i = top; i < columns; i += kRows) tiles += ceil_div(vectors(i), kVectors);
-  const int64_t step = in.every == 1 ? ceil_div(in.width * sizeof(In), tiles) : 0;
 
   for (int64_t row = begin; row < end; row += kBlock) {
     const int64_t rows = std::min(kBlock, end - row);
-    pack<S>(in, row, rows, columns, panels);
-    Ahead ahead{reinterpret_cast<uintptr_t>(in.at(row + rows - 1) + in.width), step};
-    for (int64_t i = top; i < columns; i += kRows) {
+    fill_panels<S>(in, row, rows, columns, panels, space);
+    for (int64_t i = top, tile = 0; i < columns; i += kRows) {
       const T* left = panels + Tile<S>::place(i);
-      for (int64_t v = 0; v < vectors(i); v += kVectors, ahead.address += step * rows) {
+      for (int64_t v = 0; v < vectors(i); v += kVectors) {
+        const Ahead ahead = share_of_block(in, row + rows, tile++, tiles);
         const int64_t count = std::min(kVectors, vectors(i) - v), stride = row_length(i);
         const T* right = panels + v * kPanel;
         double* to = sums + row_start(i) + v * S::kLanes;
@@ -170,7 +192,7 @@ void write_band(double* sums, int64_t size, int64_t chunks, int64_t top, int64_t
 }
 
 ffi::Error gram(ffi::ThreadPool pool, int64_t isa, int64_t batch_rank, int64_t every,
-                int64_t single, ffi::AnyBuffer a, ffi::AnyBuffer scale,
+                int64_t single, StridedBuffer a, ffi::AnyBuffer scale,
                 ffi::Result<ffi::AnyBuffer> y) {
   return with_real_type(a.element_type(), Isa(isa), [&](auto zero, int parts) {
     using T = decltype(zero);
@@ -186,15 +208,16 @@ ffi::Error gram(ffi::ThreadPool pool, int64_t isa, int64_t batch_rank, int64_t e
     const int64_t threads = thread_count(pool, members * n * row_work);
     const int64_t slices = std::min(ceil_div(threads, members * chunks.count), bands);
     auto edge = [&](double k) { return kBand * std::lround(bands * std::sqrt(k / slices)); };
-    auto run = [&](int64_t task, Scratch& scratch) {
+    auto run = [&](int64_t task, Workspace& space) {
       const int64_t top = edge(task % slices), bottom = edge(task % slices + 1);
       const int64_t piece = task / slices;
       const int64_t member = piece / chunks.count, chunk = piece % chunks.count;
       if (top == bottom) return;
-      const Rows<T> in{batch.at<T>(a, member), batch.at<T>(scale, member), width, every};
+      Rows<T> in{a.matrix<T>(batch, member), batch.at<T>(scale, member), width, every};
+      in.a.row_step *= every;
       auto sum = [&](auto simd) JS_LAMBDA {
         sum_chunk<decltype(simd)>(in, chunks.begin(chunk), chunks.end(chunk), top, bottom,
-                                  sums + piece * size, scratch);
+                                  sums + piece * size, space);
       };
       if (single) {
         with_fitting_isa<float>(Isa(isa), width, sum);
@@ -202,7 +225,7 @@ ffi::Error gram(ffi::ThreadPool pool, int64_t isa, int64_t batch_rank, int64_t e
         with_fitting_isa<T>(Isa(isa), width, sum);
       }
     };
-    parallel_for<Scratch>(pool, threads, members * chunks.count * slices, run);
+    parallel_for<Workspace>(pool, threads, members * chunks.count * slices, run);
 
     auto write = [&](int64_t task, Scratch&) {
       const int64_t member = task / bands, top = (bands - 1 - task % bands) * kBand;
@@ -220,7 +243,7 @@ JS_HANDLER(jaxsketch_gram, gram,
            bind_kernel()
                .Attr<int64_t>("every")
                .Attr<int64_t>("single")
-               .Arg<ffi::AnyBuffer>()
+               .Arg<StridedBuffer>()
                .Arg<ffi::AnyBuffer>()
                .Ret<ffi::AnyBuffer>());
 

@@ -8,50 +8,46 @@
 namespace jaxsketch {
 namespace {
 
-// A panel is as wide as lets its block and accumulator share this much of the L3 cache, but not so
-// narrow that reading a row's part of it wastes memory bandwidth.
-constexpr int64_t kWorkingSetBytes = 3 << 20;
-constexpr int64_t kMaxPanelBytes = 1024;
-// Memory serves an aligned pair of cache lines about as well as a long run, and better than anything
-// in between. So where rows consist of such pairs, a panel is one, unless a wide one is this small.
-constexpr int64_t kPairBytes = 2 * kCacheLine;
-constexpr int64_t kSmallWorkingSetBytes = 3 << 19;
+// The longer the run that is read from each row, the faster memory serves it. So a panel is as wide
+// as lets its block and accumulator share this much of the L3 cache.
+constexpr int64_t kWorkingSetBytes = 4 << 20;
+constexpr int64_t kMinPanelBytes = 256, kMaxPanelBytes = 1024;
+// Columns are read at full speed however few they are, and a packed stretch stays in the L2 cache.
+constexpr int64_t kPackedPanelBytes = 128;
 // Rows are split into chunks with an accumulator each. A chunk has at least this many times m
 // rows, which bounds that memory. The split depends on shapes alone, so the sums, and with them
 // the rounding, are the same for any number of threads.
 constexpr int64_t kRowsPerChunkRow = 32;
 constexpr int64_t kMaxChunks = 32;
 
-// A block of 2m rows balances its butterflies against the accumulation. From 2^12 rows on, a tile
-// crowds the L2 cache, so the block grows more slowly than m.
+// A block of 2m rows balances its butterflies against the accumulation. From 2^11 rows on, it takes
+// another pass and crowds the cache, so it grows more slowly than m.
 int block_bits(int64_t m) {
   const int bits = ceil_log2(m);
-  return std::max({std::min(bits + 1, 12), std::min(bits, 13), std::min(bits - 1, 16)});
+  return std::max({std::min(bits + 1, 11), std::min(bits, 13), std::min(bits - 1, 16)});
 }
 
 // The split of one call into tasks: batch member x chunk of blocks x panel of columns.
 template <typename T>
 struct Plan {
   int bits;
-  bool pairs;
   int64_t threads, chunks, columns, panels, tasks;
 
-  Plan(ffi::ThreadPool& pool, int64_t members, int64_t n, int64_t m, int64_t width, bool reading) {
+  Plan(ffi::ThreadPool& pool, Isa isa, int64_t members, int64_t n, int64_t m, int64_t width,
+       bool by_rows) {
     constexpr int64_t line = kCacheLine / sizeof(T);
-    // Narrow rows share a slot, so a block can have more of them.
-    const int fold_bits = std::max(ceil_log2(line) - ceil_log2(width), 0);
-    bits = block_bits(m) + std::min(fold_bits, 2);
-    bits = std::max(std::min(bits, ceil_log2(n)), kShuffleBits);
+    // Narrow rows share a vector, so a block has more of them.
+    const int fold_bits = Panel(width, (16 << int(isa)) / sizeof(T), 0, width).fold_bits;
+    bits = std::min(block_bits(m) + fold_bits, ceil_log2(n));
+    bits = std::max({bits, kShuffleBits, kSlabBits + fold_bits});
     const int64_t chunk_rows = std::max({kRowsPerChunkRow * m, int64_t{4} << bits,
                                          kParallelBytes / (width * int64_t{sizeof(T)})});
     chunks = std::clamp<int64_t>(n / chunk_rows, 1, kMaxChunks);
     chunks = int64_t{1} << (ceil_log2(chunks + 1) - 1);
     threads = thread_count(pool, members * (n + m) * std::max(width, line) * sizeof(T));
-    const int64_t slots = m + (int64_t{1} << bits), row_bytes = width * sizeof(T);
-    pairs = reading && row_bytes % kPairBytes == 0 && row_bytes > kPairBytes &&
-            slots * std::min(row_bytes, kMaxPanelBytes) > kSmallWorkingSetBytes;
+    const int64_t room = kWorkingSetBytes / (m + (int64_t{1} << bits));
     const int64_t bytes =
-        pairs ? kPairBytes : std::clamp(kWorkingSetBytes / slots, kPairBytes, kMaxPanelBytes);
+        by_rows ? std::clamp(room, kMinPanelBytes, kMaxPanelBytes) : kPackedPanelBytes;
     columns = panel_columns(width, line, bytes / sizeof(T), ceil_div(threads, members * chunks));
     panels = ceil_div(width, columns);
     tasks = members * chunks * panels;
@@ -59,12 +55,6 @@ struct Plan {
 
   int64_t member(int64_t task) const { return task / panels / chunks; }
   int64_t chunk(int64_t task) const { return task / panels % chunks; }
-
-  // By how many columns to turn the panels, so that they start where the pairs do.
-  int64_t shift(const Problem<T>& p) const {
-    const bool straddles = reinterpret_cast<uintptr_t>(p.tall) % kPairBytes == kCacheLine;
-    return pairs && straddles ? kCacheLine / sizeof(T) : 0;
-  }
 
   // The first block of a chunk.
   uint64_t boundary(const Problem<T>& p, int64_t chunk) const {
@@ -76,20 +66,24 @@ struct Plan {
 // y = S[:, start:start + n] diag(scale) x, or for the transpose x = S[:, start:start + n]^T y.
 template <bool Transposed>
 ffi::Error hadamard(ffi::ThreadPool pool, int64_t isa, int64_t batch_rank, int64_t shuffle,
-                    ffi::AnyBuffer operand, ffi::AnyBuffer scale, ffi::AnyBuffer start,
+                    StridedBuffer operand, ffi::AnyBuffer scale, ffi::AnyBuffer start,
                     ffi::AnyBuffer seeds, ffi::AnyBuffer rows, ffi::Result<ffi::AnyBuffer> result) {
   return with_real_type(operand.element_type(), Isa(isa), [&](auto zero, int parts) {
     using T = decltype(zero);
-    const ffi::AnyBuffer& tall = Transposed ? *result : operand;
+    const ffi::AnyBuffer& tall = Transposed ? *result : ffi::AnyBuffer(operand);
     const Batch batch(*result, batch_rank);
     const int64_t n = batch.dim(tall, 0), m = batch.dim(rows, 0), width = batch.dim(tall, 1) * parts;
-    const Plan<T> plan(pool, batch.size(), n, m, width, !Transposed);
+    auto matrix = [&](int64_t member) {
+      return Transposed ? Matrix<T>{batch.at<T>(tall, member), width, 1, 1}
+                        : operand.matrix<T>(batch, member);
+    };
+    const Plan<T> plan(pool, Isa(isa), batch.size(), n, m, width, matrix(0).by_rows());
     prefer_huge_pages(result->untyped_data(), result->size_bytes());
     const ChunkSums<T> sums(batch, *result, m * width, Transposed ? 1 : plan.chunks);
 
     auto run = [&](int64_t task, Workspace& space) {
       const int64_t member = plan.member(task), chunk = plan.chunk(task);
-      const Problem<T> problem = {batch.at<T>(tall, member),
+      const Problem<T> problem = {matrix(member),
                                   batch.at<T>(scale, member),
                                   batch.at<uint32_t>(seeds, member),
                                   batch.at<uint32_t>(rows, member),
@@ -101,8 +95,7 @@ ffi::Error hadamard(ffi::ThreadPool pool, int64_t isa, int64_t batch_rank, int64
       T* const flat = Transposed ? batch.at<T>(operand, member) : sums.at(member, chunk);
       with_isa<T>(Isa(isa), [&](auto simd) JS_LAMBDA {
         using S = decltype(simd);
-        Panel panel(width, S::kLanes, task % plan.panels * plan.columns, plan.columns);
-        panel.shift = plan.shift(problem);
+        const Panel panel(width, S::kLanes, task % plan.panels * plan.columns, plan.columns);
         Block<S, Transposed> block(problem, panel, plan.bits, space);
         if constexpr (Transposed) {
           block.expand(first, last, flat);
@@ -119,7 +112,7 @@ ffi::Error hadamard(ffi::ThreadPool pool, int64_t isa, int64_t batch_rank, int64
 auto bind_hadamard() {
   return bind_kernel()
       .Attr<int64_t>("shuffle")
-      .Arg<ffi::AnyBuffer>()  // operand
+      .Arg<StridedBuffer>()   // operand, which for the transpose is row-major
       .Arg<ffi::AnyBuffer>()  // scale, or an empty array
       .Arg<ffi::AnyBuffer>()  // start
       .Arg<ffi::AnyBuffer>()  // seeds

@@ -1,27 +1,36 @@
 // Aᵀ diag(w) (B - A X) in one read of A, with the weighted sums of squared residuals as a last row.
-// A few rows at a time are multiplied by X, and then by their residuals while still in cache.
+// Some rows at a time are multiplied by X, and then by their residuals while still in cache. A row of
+// weight zero is left out, whatever it holds.
+#include "matrix.h"
 #include "row_sums.h"
 
 namespace jaxsketch {
 namespace {
 
-// Rows that share each load of X and of the sums. They come from as many parts of a chunk, because
-// memory serves several streams faster than one.
+// Rows, or columns, that share each load and store. Memory also serves several streams faster than
+// one, so the rows of a group come from as many parts of a chunk.
 constexpr int kGroup = 4;
-// Rows summed plainly. The sums of such blocks are added with compensation, so that the error does
+// Terms summed plainly. The sums of such blocks are added with compensation, so that the error does
 // not grow with n.
 constexpr int64_t kBlock = 128;
 // How far ahead to ask for A. The hardware's own prefetching stops while a group is reread.
 constexpr int64_t kAheadBytes = 2048;
+// Rows up to this long would leave most lanes idle, so they are turned into columns.
+constexpr int64_t kNarrow = 4;
 
 template <typename T>
 struct Operands {
-  const T *x, *a, *b, *weights;  // The last two may be null.
-  int64_t n, width, targets;
+  Matrix<T> a;
+  const T *x, *b, *weights;  // The last two may be null.
+  int64_t width, targets;
   // Each target's X and sums take `stride` scalars: whole cache lines, the last for the squares.
   int64_t stride;
 
-  JS_INLINE bool narrow() const { return width <= 4 && targets == 1; }
+  bool by_columns() const { return a.by_columns() || width <= kNarrow; }
+};
+
+struct Workspace {
+  Scratch sums, copy;
 };
 
 template <typename T, int Bytes>
@@ -35,74 +44,6 @@ JS_INLINE T sum_lanes(const typename Simd<T, Bytes>::Vec& vector) {
   }
 }
 
-// Adds the terms of a group of rows, `gap` scalars apart, for one target. Each row is read in whole
-// vectors, so up to one vector past its end: those lanes meet zeros in x, and their sums are unused.
-template <typename S, typename T = typename S::Scalar>
-JS_INLINE void add_group(const T* a, int64_t gap, int64_t width, const T* x, const T* b,
-                         const T* weights, T* sums, T* squares) {
-  typename S::Vec products[kGroup] = {};
-  for (int64_t j = 0; j < width; j += S::kLanes) {
-    const auto xj = S::load(x + j);
-    JS_UNROLL for (int i = 0; i < kGroup; ++i) {
-      const T* from = a + i * gap + j;
-      __builtin_prefetch(reinterpret_cast<const char*>(from) + kAheadBytes, 0, 1);
-      products[i] += S::load(from) * xj;
-    }
-  }
-  T weighted[kGroup], square = 0;
-  JS_UNROLL for (int i = 0; i < kGroup; ++i) {
-    const T residual = b[i] - sum_lanes<T, sizeof(products[i])>(products[i]);
-    weighted[i] = weights[i] * residual;
-    square += weighted[i] * residual;
-  }
-  *squares += square;
-  for (int64_t j = 0; j < width; j += S::kLanes) {
-    auto term = S::load(a + j) * weighted[0];
-    JS_UNROLL for (int i = 1; i < kGroup; ++i) term += S::load(a + i * gap + j) * weighted[i];
-    S::store(sums + j, S::load(sums + j) + term);
-  }
-}
-
-// Adds `count` rows, `span` apart from number `row` on. `a` holds them, then zeros up to a group.
-template <typename S, typename T = typename S::Scalar>
-JS_INLINE void add_rows(const Operands<T>& in, const T* a, int64_t row, int64_t span, int64_t count,
-                        const T* x, T* sums) {
-  T weights[kGroup], b[kGroup];
-  JS_UNROLL for (int i = 0; i < kGroup; ++i) {
-    weights[i] = in.weights && i < count ? in.weights[row + i * span] : T(1);
-  }
-  for (int64_t t = 0; t < in.targets; ++t) {
-    JS_UNROLL for (int i = 0; i < kGroup; ++i) {
-      b[i] = in.b && i < count ? in.b[(row + i * span) * in.targets + t] : T(0);
-    }
-    T* to = sums + t * in.stride;
-    add_group<S>(a, span * in.width, in.width, x + t * in.stride, b, weights, to,
-                 to + in.stride - 1);
-  }
-}
-
-// Adds a whole block for one target, with a row in each lane: short rows would leave most idle.
-template <typename S, int Width, typename T = typename S::Scalar>
-JS_INLINE void add_narrow_block(const Operands<T>& in, int64_t first, const T* x, T* sums) {
-  using Vec = typename S::Vec;
-  T columns[Width][kBlock];
-  const T* a = in.a + first * Width;
-  for (int64_t i = 0; i < kBlock; ++i) {
-    JS_UNROLL for (int j = 0; j < Width; ++j) columns[j][i] = a[i * Width + j];
-  }
-  Vec totals[Width] = {}, squares = {};
-  for (int64_t i = 0; i < kBlock; i += S::kLanes) {
-    Vec image = {};
-    JS_UNROLL for (int j = 0; j < Width; ++j) image += S::load(columns[j] + i) * x[j];
-    const Vec residual = in.b ? S::load(in.b + first + i) - image : -image;
-    const Vec weighted = in.weights ? S::load(in.weights + first + i) * residual : residual;
-    squares += weighted * residual;
-    JS_UNROLL for (int j = 0; j < Width; ++j) totals[j] += S::load(columns[j] + i) * weighted;
-  }
-  JS_UNROLL for (int j = 0; j < Width; ++j) sums[j] += sum_lanes<T, sizeof(Vec)>(totals[j]);
-  sums[in.stride - 1] += sum_lanes<T, sizeof(Vec)>(squares);
-}
-
 // Kahan's summation of `terms` into `total`, whose running error is in `excess`.
 template <typename T>
 JS_INLINE void add_compensated(const T* __restrict terms, T* __restrict total, T* __restrict excess,
@@ -114,45 +55,234 @@ JS_INLINE void add_compensated(const T* __restrict terms, T* __restrict total, T
   }
 }
 
-template <typename S, typename T = typename S::Scalar>
-JS_INLINE void sum_chunk(const Operands<T> in, int64_t begin, int64_t end, T* result,
-                         Scratch& scratch) {
-  const int64_t size = in.targets * in.stride, padded = kGroup * in.width + S::kLanes;
-  T* x = scratch.get<T>(4 * size + padded);
-  T *sums = x + size, *total = sums + size, *excess = total + size, *copy = excess + size;
-  std::fill_n(x, 4 * size, T(0));
-  for (int64_t j = 0; j < in.width; ++j) {
-    for (int64_t t = 0; t < in.targets; ++t) x[t * in.stride + j] = in.x[j * in.targets + t];
+// The sums over one chunk of rows.
+template <typename S>
+class Sums {
+  using T = typename S::Scalar;
+  using Vec = typename S::Vec;
+  static constexpr int kLanes = S::kLanes;
+  // A block of columns has this many rows: a page of each column, and few terms for each lane.
+  static constexpr int64_t kColumnRows = std::min<int64_t>(4096 / sizeof(T), 2 * kBlock * kLanes);
+  // The distance of its columns in a copy.
+  static constexpr int64_t kPitch = pitch_for<T>(kColumnRows);
+
+ public:
+  JS_INLINE Sums(const Operands<T>& in, Workspace& space)
+      : in_(in),
+        size_(in.targets * in.stride),
+        x_(space.sums.get<T>(4 * size_ + in.width)),
+        sums_(x_ + size_),
+        total_(sums_ + size_),
+        excess_(total_ + size_),
+        zeros_(excess_ + size_),
+        copy_(space.copy) {
+    std::fill_n(x_, 4 * size_ + in.width, T(0));
+    for (int64_t j = 0; j < in.width; ++j) {
+      for (int64_t t = 0; t < in.targets; ++t) x_[t * in.stride + place(j)] = in.x[j * in.targets + t];
+    }
   }
-  auto end_block = [&]() JS_LAMBDA {
-    add_compensated(sums, total, excess, size);
-    std::fill_n(sums, size, T(0));
-  };
-  for (; in.narrow() && begin + kBlock <= end; begin += kBlock) {
-    if (in.width == 1) add_narrow_block<S, 1>(in, begin, x, sums);
-    if (in.width == 2) add_narrow_block<S, 2>(in, begin, x, sums);
-    if (in.width == 3) add_narrow_block<S, 3>(in, begin, x, sums);
-    if (in.width == 4) add_narrow_block<S, 4>(in, begin, x, sums);
-    end_block();
+
+  JS_INLINE void add(int64_t begin, int64_t end) {
+    const bool by_columns = in_.by_columns();
+    const int64_t most = in_.width <= kNarrow ? kBlock
+                         : by_columns         ? kColumnRows
+                         : in_.a.by_rows()    ? end - begin
+                                              : kBlock;
+    for (int64_t first = begin; first < end; first += most) {
+      const int64_t count = std::min(most, end - first);
+      by_columns ? add_columns(first, count) : add_rows(first, count);
+      end_block();
+    }
   }
-  // The last rows would be read past the end of A, so they are copied, with any left over.
-  const int64_t in_place = std::min(end, in.n - ceil_div(S::kLanes, in.width)) - begin;
-  const int64_t span = std::max<int64_t>(in_place, 0) / kGroup;
-  for (int64_t k = 0; k < span; ++k) {
-    add_rows<S>(in, in.a + (begin + k) * in.width, begin + k, span, kGroup, x, sums);
-    if ((k + 1) % (kBlock / kGroup) == 0) end_block();
+
+  JS_INLINE void write(T* result) const {
+    std::copy_n(total_, size_, result);
+    for (int64_t at = 0; at < size_; at += in_.stride) {
+      for (int64_t j = 0; j < in_.width; ++j) result[at + j] = total_[at + place(j)];
+    }
   }
-  for (int64_t row = begin + span * kGroup; row < end; row += kGroup) {
-    const int64_t count = std::min<int64_t>(kGroup, end - row);
-    std::fill(std::copy_n(in.a + row * in.width, count * in.width, copy), copy + padded, T(0));
-    add_rows<S>(in, copy, row, 1, count, x, sums);
+
+ private:
+  // Where a column is in X and the sums. The last vector of a row steps back to end with it. The
+  // columns that it repeats meet zeros in X, and their sums are unused.
+  JS_INLINE int64_t place(int64_t j) const {
+    const int64_t rest = in_.by_columns() ? 0 : in_.width % kLanes;
+    return j < in_.width - rest ? j : j + kLanes - rest;
   }
-  end_block();
-  std::copy_n(total, size, result);
-}
+
+  JS_INLINE void end_block() {
+    add_compensated(sums_, total_, excess_, size_);
+    std::fill_n(sums_, size_, T(0));
+  }
+
+  JS_INLINE void add_rows(int64_t first, int64_t count) {
+    const Operands<T> in = in_;
+    const Matrix<T> a = as_rows(in.a.from(first, 0), count, in.width, copy_);
+    const int64_t span = ceil_div(count, kGroup);
+    for (int64_t k = 0; k < span; ++k) {
+      const T* rows[kGroup];
+      T weights[kGroup], b[kGroup];
+      JS_UNROLL for (int i = 0; i < kGroup; ++i) {
+        const int64_t row = k + i * span;
+        weights[i] = row >= count ? T(0) : in.weights ? in.weights[first + row] : T(1);
+        rows[i] = weights[i] == 0 ? zeros_ : a.row(row);
+      }
+      for (int64_t t = 0; t < in.targets; ++t) {
+        JS_UNROLL for (int i = 0; i < kGroup; ++i) {
+          b[i] = in.b && rows[i] != zeros_ ? in.b[(first + k + i * span) * in.targets + t] : T(0);
+        }
+        add_group(in, rows, b, weights, x_ + t * in.stride, sums_ + t * in.stride);
+      }
+      if ((k + 1) % (kBlock / kGroup) == 0) end_block();
+    }
+  }
+
+  // Adds the terms of a group of rows, for one target.
+  static JS_INLINE void add_group(const Operands<T>& in, const T* const* rows, const T* b,
+                                  const T* weights, const T* x, T* sums) {
+    const int64_t width = in.width, last = width - kLanes;
+    Vec products[kGroup] = {};
+    for (int64_t j = 0; j < width; j += kLanes) {
+      const Vec xj = S::load(x + j);
+      JS_UNROLL for (int i = 0; i < kGroup; ++i) {
+        const T* from = rows[i] + std::min(j, last);
+        __builtin_prefetch(reinterpret_cast<const char*>(from) + kAheadBytes, 0, 1);
+        products[i] += S::load(from) * xj;
+      }
+    }
+    T weighted[kGroup], square = 0;
+    JS_UNROLL for (int i = 0; i < kGroup; ++i) {
+      const T residual = b[i] - sum_lanes<T, sizeof(Vec)>(products[i]);
+      weighted[i] = weights[i] * residual;
+      square += weighted[i] * residual;
+    }
+    sums[in.stride - 1] += square;
+    for (int64_t j = 0; j < width; j += kLanes) {
+      const int64_t column = std::min(j, last);
+      Vec term = S::load(rows[0] + column) * weighted[0];
+      JS_UNROLL for (int i = 1; i < kGroup; ++i) term += S::load(rows[i] + column) * weighted[i];
+      S::store(sums + j, S::load(sums + j) + term);
+    }
+  }
+
+  // The same with a row in each lane.
+  JS_INLINE void add_columns(int64_t first, int64_t count) {
+    const int64_t padded = ceil_div(count, 2 * kLanes) * 2 * kLanes;
+    const Matrix<T> a = as_columns(first, count, padded);
+    T weights[kColumnRows], residuals[kColumnRows];
+    in_.weights ? std::copy_n(in_.weights + first, count, weights) : std::fill_n(weights, count, T(1));
+    std::fill(weights + count, weights + padded, T(0));
+    for (int64_t t = 0; t < in_.targets; ++t) {
+      T* sums = sums_ + t * in_.stride;
+      const T* x = x_ + t * in_.stride;
+      read_targets(first, count, t, residuals);
+      std::fill(residuals + count, residuals + padded, T(0));
+      const int64_t grouped = in_.width / kGroup * kGroup;
+      for (int64_t j = 0; j < grouped; j += kGroup) subtract<kGroup>(a, j, padded, x, residuals);
+      for (int64_t j = grouped; j < in_.width; ++j) subtract<1>(a, j, padded, x, residuals);
+      Vec squares = {};
+      for (int64_t i = 0; i < padded; i += kLanes) {
+        const Vec weight = S::load(weights + i);
+        const Vec residual = weight == 0 ? Vec{} : S::load(residuals + i);
+        S::store(residuals + i, weight * residual);
+        squares += weight * residual * residual;
+      }
+      sums[in_.stride - 1] += sum_lanes<T, sizeof(Vec)>(squares);
+      // Backwards, so that the columns which were read last are still in the nearest cache.
+      for (int64_t j = in_.width - 1; j >= grouped; --j) {
+        multiply<1>(a.from(0, j), padded, weights, residuals, sums + j);
+      }
+      for (int64_t j = grouped - kGroup; j >= 0; j -= kGroup) {
+        multiply<kGroup>(a.from(0, j), padded, weights, residuals, sums + j);
+      }
+    }
+  }
+
+  JS_INLINE void read_targets(int64_t first, int64_t count, int64_t t, T* __restrict to) const {
+    if (in_.b == nullptr) return std::fill(to, to + count, T(0));
+    const T* from = in_.b + first * in_.targets + t;
+    if (in_.targets == 1) return gather<1>(from, count, to);
+    for (int64_t i = 0; i < count; ++i) to[i] = from[i * in_.targets];
+  }
+
+  // Turns adjacent rows of a few scalars into columns, and asks for later rows.
+  template <int Width>
+  static JS_INLINE void gather(const T* __restrict from, int64_t count, T* __restrict to) {
+    for (int64_t i = 0; i < count * Width; i += kCacheLine / sizeof(T)) {
+      __builtin_prefetch(from + kColumnRows * Width + i, 0, 1);
+    }
+    for (int64_t i = 0; i < count; ++i) {
+      JS_UNROLL for (int j = 0; j < Width; ++j) to[j * kPitch + i] = from[i * Width + j];
+    }
+  }
+
+  // Rows from `first` on as contiguous columns of `padded` entries: in place, or else a copy.
+  JS_INLINE Matrix<T> as_columns(int64_t first, int64_t count, int64_t padded) {
+    const Matrix<T> a = in_.a.from(first, 0);
+    if (a.by_columns() && count == padded) return a;
+    const int64_t adjacent = a.by_rows() && a.row_step == in_.width ? in_.width : 0;
+    T* const copy = copy_.get<T>(in_.width * kPitch);
+    if (adjacent == 2) gather<2>(a.data, count, copy);
+    if (adjacent == 3) gather<3>(a.data, count, copy);
+    if (adjacent == 4) gather<4>(a.data, count, copy);
+    for (int64_t j = 0; j < in_.width; ++j) {
+      const T* from = a.data + j / a.parts * a.column_step + j % a.parts;
+      T* to = copy + j * kPitch;
+      for (int64_t i = 0; adjacent < 2 && i < count; ++i) to[i] = from[i * a.row_step];
+      std::fill(to + count, to + padded, T(0));
+    }
+    return {copy, 1, kPitch, 1};
+  }
+
+  // residuals -= a[:, j:j + Count] x[j:j + Count], while memory fetches the columns to come.
+  template <int Count>
+  JS_INLINE void subtract(const Matrix<T>& a, int64_t j, int64_t count, const T* x,
+                          T* residuals) const {
+    const int64_t step = a.column_step;
+    const T* columns = a.data + j * step;
+    const T* next = Count == 1                   ? columns + kColumnRows
+                    : j + 2 * Count <= in_.width ? columns + Count * step
+                                                 : a.data + count;
+    T factors[Count];
+    std::copy_n(x + j, Count, factors);
+    for (int64_t i = 0; i < count; i += kLanes) {
+      Vec residual = S::load(residuals + i);
+      JS_UNROLL for (int k = 0; k < Count; ++k) {
+        __builtin_prefetch(next + k * step + i, 0, 1);
+        residual -= S::load(columns + k * step + i) * factors[k];
+      }
+      S::store(residuals + i, residual);
+    }
+  }
+
+  // sums += a[:, :Count]ᵀ weighted, over the rows whose weight is not zero.
+  template <int Count>
+  static JS_INLINE void multiply(const Matrix<T>& a, int64_t count, const T* weights,
+                                 const T* weighted, T* sums) {
+    Vec totals[Count][2] = {};
+    for (int64_t top = 0; top < count; top += 2 * kLanes) {
+      JS_UNROLL for (int half = 0; half < 2; ++half) {
+        const int64_t i = top + half * kLanes;
+        const auto kept = S::load(weights + i) != 0;
+        JS_UNROLL for (int k = 0; k < Count; ++k) {
+          const Vec entries = S::load(a.data + k * a.column_step + i);
+          totals[k][half] += (kept ? entries : Vec{}) * S::load(weighted + i);
+        }
+      }
+    }
+    JS_UNROLL for (int k = 0; k < Count; ++k) {
+      sums[k] += sum_lanes<T, sizeof(Vec)>(totals[k][0] + totals[k][1]);
+    }
+  }
+
+  const Operands<T> in_;
+  const int64_t size_;
+  T *const x_, *const sums_, *const total_, *const excess_, *const zeros_;
+  Scratch& copy_;
+};
 
 ffi::Error normal_residual(ffi::ThreadPool pool, int64_t isa, int64_t batch_rank, ffi::AnyBuffer x,
-                           ffi::AnyBuffer a, ffi::AnyBuffer b, ffi::AnyBuffer weights,
+                           StridedBuffer a, ffi::AnyBuffer b, ffi::AnyBuffer weights,
                            ffi::Result<ffi::AnyBuffer> y) {
   // X is real, with a row for each real column of A.
   return with_real_type(x.element_type(), Isa(isa), [&](auto zero, int) {
@@ -161,23 +291,27 @@ ffi::Error normal_residual(ffi::ThreadPool pool, int64_t isa, int64_t batch_rank
     const int64_t n = batch.dim(a, 0), width = batch.dim(x, 0), targets = batch.dim(x, 1);
     const int64_t line = kCacheLine / sizeof(T), stride = (ceil_div(width, line) + 1) * line;
     const int64_t size = targets * stride, members = batch.size();
-    const Chunks chunks(n, width * sizeof(T), std::max(kBlock, 32 * targets), kGroup);
+    const Chunks chunks(n, width * sizeof(T), std::max(kBlock, 32 * targets), kBlock);
     Scratch storage;
     T* parts = storage.get<T>((members * chunks.count + 2) * size);
 
     // Members take turns on each chunk, so that an A which they share is still in cache.
-    auto run = [&](int64_t task, Scratch& scratch) {
+    auto run = [&](int64_t task, Workspace& space) {
       const int64_t member = task % members, chunk = task / members;
-      const Operands<T> in{batch.at<T>(x, member),       batch.at<T>(a, member),
-                           batch.at<T>(b, member),       batch.at<T>(weights, member),
-                           n, width, targets, stride};
-      with_fitting_isa<T>(Isa(isa), in.narrow() ? kBlock : width, [&](auto simd) JS_LAMBDA {
-        sum_chunk<decltype(simd)>(in, chunks.begin(chunk), chunks.end(chunk), parts + task * size,
-                                  scratch);
+      const Operands<T> in{a.matrix<T>(batch, member), batch.at<T>(x, member),
+                           batch.at<T>(b, member),     batch.at<T>(weights, member),
+                           width, targets, stride};
+      // A row must fill a vector.
+      const int64_t bytes = in.by_columns() ? 64 : width * sizeof(T);
+      const Isa widest = bytes >= 64 ? Isa::kAvx512 : bytes >= 32 ? Isa::kAvx2 : Isa::kBaseline;
+      with_isa<T>(std::min(Isa(isa), widest), [&](auto simd) JS_LAMBDA {
+        Sums<decltype(simd)> sums(in, space);
+        sums.add(chunks.begin(chunk), chunks.end(chunk));
+        sums.write(parts + task * size);
       });
     };
     const int64_t threads = thread_count(pool, members * n * width * targets * sizeof(T));
-    parallel_for<Scratch>(pool, threads, members * chunks.count, run);
+    parallel_for<Workspace>(pool, threads, members * chunks.count, run);
 
     T* total = parts + members * chunks.count * size;
     for (int64_t member = 0; member < members; ++member) {
@@ -199,7 +333,7 @@ ffi::Error normal_residual(ffi::ThreadPool pool, int64_t isa, int64_t batch_rank
 JS_HANDLER(jaxsketch_normal_residual, normal_residual,
            bind_kernel()
                .Arg<ffi::AnyBuffer>()
-               .Arg<ffi::AnyBuffer>()
+               .Arg<StridedBuffer>()
                .Arg<ffi::AnyBuffer>()
                .Arg<ffi::AnyBuffer>()
                .Ret<ffi::AnyBuffer>());

@@ -39,6 +39,9 @@ struct Problem {
   // At least n if the entry lies outside the block of rows.
   JS_INLINE int64_t row(int64_t entry) const { return uint32_t(indices[entry] - start); }
 
+  // A row of scale zero is left out, whatever it holds.
+  JS_INLINE bool counts(int64_t j) const { return j < n && (scale == nullptr || scale[j] != 0); }
+
   // Calls body(entry, output, row, value) for the entries of some outputs that are in the block.
   template <typename F>
   JS_INLINE void for_entries(int64_t begin, int64_t end, const F& body) const {
@@ -47,7 +50,7 @@ struct Problem {
         __builtin_prefetch(indices + (t + kAhead) * m + first);
         for (int64_t i = first; i < std::min(first + kGroup, end); ++i) {
           const int64_t entry = t * m + i, j = row(entry);
-          if (j >= n) continue;
+          if (!counts(j)) continue;
           const T value = double_values ? T(static_cast<const double*>(values)[entry])
                                         : T(static_cast<const float*>(values)[entry]);
           body(entry, i, j, scale ? value * scale[j] : value);
@@ -103,7 +106,7 @@ struct Plan {
     std::fill_n(ends, blocks + 1, 0);
     for (int64_t t = 0; t < p.nonzeros; ++t) {
       for (int64_t entry = t * p.m + begin; entry < t * p.m + end; ++entry) {
-        if (p.row(entry) < p.n) ++ends[p.row(entry) / kBlockRows + 1];
+        if (p.counts(p.row(entry))) ++ends[p.row(entry) / kBlockRows + 1];
       }
     }
     std::partial_sum(ends, ends + blocks, ends);

@@ -6,6 +6,7 @@
 // outputs. The choice and the order of all sums depend on shapes alone, never on the threads.
 #include <cmath>
 
+#include "matrix.h"
 #include "row_sums.h"
 #include "sparse_sign_layout.h"
 
@@ -30,13 +31,13 @@ constexpr int64_t kAheadBytes = 4096;
 constexpr int64_t kMaxRowsAhead = 32;
 
 struct Workspace {
-  Scratch drawn, sorted, ends, sums;
+  Scratch drawn, sorted, ends, sums, packed;
 };
 
-// Some rows and columns of one member of the batch. Both matrices have rows `stride` apart.
+// Some rows and columns of one member of the batch. The rows of `flat` are `stride` apart.
 template <typename T>
 struct Task {
-  T* tall;
+  Matrix<T> tall;
   T* flat;
   const T* scale;
   const uint32_t* seed;
@@ -99,16 +100,17 @@ void stream(const Task<T>& task, int64_t begin, int64_t end, T* flat, int64_t fl
             Workspace& space) {
   constexpr int64_t kRows = 4 * kDrawn;
   const int64_t ahead = ceil_div(task.rows_ahead(), task.nonzeros);
-  const int64_t tall_ahead = (task.rows_ahead() + 1) * task.stride;
   for (int64_t first = begin; first < end; first += kRows) {
     const int64_t count = std::min(kRows, end - first);
     const uint32_t* entries = task.draw(first, count, space);
+    const Matrix<T> rows = as_rows(task.tall.from(first, 0), count, task.width, space.packed);
+    const int64_t tall_ahead = (task.rows_ahead() + 1) * rows.row_step;
     with_isa<T>(task.row_isa(), [&](auto simd) JS_LAMBDA {
       using S = decltype(simd);
       const Task<T> p = task;
       const T normalisation = p.normalisation();
       for (int64_t i = 0; i < count; ++i) {
-        T* row = p.tall + (first + i) * p.stride;
+        T* row = const_cast<T*>(rows.row(i));
         const T factor = p.scale ? p.scale[first + i] * normalisation : normalisation;
         const uint32_t* now = entries + p.place(i, 0);
         const uint32_t* later = entries + p.place(std::min(i + ahead, count - 1), 0);
@@ -117,6 +119,7 @@ void stream(const Task<T>& task, int64_t begin, int64_t end, T* flat, int64_t fl
           __builtin_prefetch(row + tall_ahead + c, 0, 2);
         }
         if (Transposed) std::fill_n(row, p.width, T(0));
+        if (factor == 0) continue;
         for (int64_t t = 0; t < p.nonzeros * kDrawn; t += kDrawn) {
           T* other = flat + (now[t] >> 1) * flat_stride;
           add_row<S>(Transposed ? row : other, Transposed ? other : row,
@@ -183,7 +186,7 @@ Chunk sort_chunk(const Task<T>& p, int64_t first, int64_t count, Workspace& spac
 
 template <typename S, typename T = typename S::Scalar>
 JS_INLINE void add_sorted(const Task<T> p, const Chunk chunk) {
-  const T* tall = p.tall + chunk.first * p.stride;
+  const Matrix<T> tall = p.tall.from(chunk.first, 0);
   const T normalisation = p.normalisation();
   const int64_t ahead = p.rows_ahead();
   for (int64_t r = 0, e = 0; r < p.m; ++r) {
@@ -193,8 +196,9 @@ JS_INLINE void add_sorted(const Task<T> p, const Chunk chunk) {
       const uint32_t entry = chunk.entries[e];
       T factor = normalisation * sign_of<T>(entry);
       if (p.scale) factor *= p.scale[chunk.first + (entry >> 1)];
-      add_row<S>(to, tall + (entry >> 1) * p.stride, factor, p.width,
-                 tall + (chunk.entries[e + ahead] >> 1) * p.stride);
+      if (factor == 0) continue;
+      add_row<S>(to, tall.row(entry >> 1), factor, p.width,
+                 tall.row(chunk.entries[e + ahead] >> 1));
     }
   }
 }
@@ -216,10 +220,10 @@ struct Plan {
   int64_t threads, segments, groups, tasks;
 
   Plan(ffi::ThreadPool& pool, int64_t members, int64_t n, int64_t m, int64_t width,
-       int64_t nonzeros) {
+       int64_t nonzeros, bool by_rows) {
     const int64_t row_bytes = width * sizeof(T), flat_bytes = m * row_bytes;
     // In sorted order, the operand is read from memory once for each entry of a column.
-    sorted = row_bytes >= 2 * kShortestRun &&
+    sorted = by_rows && row_bytes >= 2 * kShortestRun &&
              m * (nonzeros == 1 ? row_bytes : kShortestRun) > kCacheBytes;
     const int64_t work = std::max(row_bytes, kCacheLine) * nonzeros;
     const int64_t segment_rows = std::max(kRowsPerSegmentRow * m, kParallelBytes / work);
@@ -229,7 +233,9 @@ struct Plan {
     threads = thread_count(pool, members * (n * work + flat_bytes));
     const int64_t busy = ceil_div(threads, members * segments);
     const int64_t panels = sorted || nonzeros == 1 ? 1 : ceil_div(flat_bytes, kPanelBytes);
-    groups = ceil_div(std::clamp<int64_t>(row_bytes / kShortestRun, 1, panels), busy) * busy;
+    groups = by_rows ? std::clamp<int64_t>(row_bytes / kShortestRun, 1, panels)
+                     : ceil_div(row_bytes, kShortestRun);
+    groups = ceil_div(groups, busy) * busy;
     // A group is at least a vector wide, so that its arithmetic is that of the whole row.
     groups = std::clamp<int64_t>(width / (2 * kLine), 1, groups);
     tasks = members * segments * groups;
@@ -243,16 +249,21 @@ struct Plan {
 // y = S[:, start:start + n] diag(scale) x, or for the transpose x = S[:, start:start + n]^T y.
 template <bool Transposed>
 ffi::Error sparse_sign(ffi::ThreadPool pool, int64_t isa, int64_t batch_rank, int64_t nonzeros,
-                       ffi::AnyBuffer operand, ffi::AnyBuffer scale, ffi::AnyBuffer start,
+                       StridedBuffer operand, ffi::AnyBuffer scale, ffi::AnyBuffer start,
                        ffi::AnyBuffer seeds, ffi::Result<ffi::AnyBuffer> result) {
   return with_real_type(operand.element_type(), Isa(isa), [&](auto zero, int parts) {
     using T = decltype(zero);
-    const ffi::AnyBuffer& tall = Transposed ? *result : operand;
-    const ffi::AnyBuffer& flat = Transposed ? operand : *result;
+    const ffi::AnyBuffer& tall = Transposed ? *result : ffi::AnyBuffer(operand);
+    const ffi::AnyBuffer& flat = Transposed ? ffi::AnyBuffer(operand) : *result;
     const Batch batch(*result, batch_rank);
     const int64_t n = batch.dim(tall, 0), m = batch.dim(flat, 0), width = batch.dim(tall, 1) * parts;
+    auto matrix = [&](int64_t member) {
+      return Transposed ? Matrix<T>{batch.at<T>(tall, member), width, 1, 1}
+                        : operand.matrix<T>(batch, member);
+    };
     // The transpose needs no accumulators, so m does not limit its segments.
-    const Plan<T> plan(pool, batch.size(), n, Transposed ? 1 : m, width, nonzeros);
+    const Plan<T> plan(pool, batch.size(), n, Transposed ? 1 : m, width, nonzeros,
+                       matrix(0).by_rows());
     prefer_huge_pages(result->untyped_data(), result->size_bytes());
     const ChunkSums<T> totals(batch, *result, m * width, Transposed ? 1 : plan.segments);
 
@@ -262,7 +273,7 @@ ffi::Error sparse_sign(ffi::ThreadPool pool, int64_t isa, int64_t batch_rank, in
       const int64_t first = n * segment / plan.segments, column = plan.column(group, width);
       const T* factors = batch.at<T>(scale, member);
       T* const sums = Transposed ? batch.at<T>(flat, member) : totals.at(member, segment);
-      const Task<T> task = {batch.at<T>(tall, member) + first * width + column,
+      const Task<T> task = {matrix(member).from(first, column),
                             sums + column,
                             factors ? factors + first : nullptr,
                             batch.at<uint32_t>(seeds, member),
@@ -287,7 +298,7 @@ ffi::Error sparse_sign(ffi::ThreadPool pool, int64_t isa, int64_t batch_rank, in
 auto bind_sparse_sign() {
   return bind_kernel()
       .Attr<int64_t>("nonzeros")
-      .Arg<ffi::AnyBuffer>()  // operand
+      .Arg<StridedBuffer>()   // operand, which for the transpose is row-major
       .Arg<ffi::AnyBuffer>()  // scale, or an empty array
       .Arg<ffi::AnyBuffer>()  // start
       .Arg<ffi::AnyBuffer>()  // seeds
