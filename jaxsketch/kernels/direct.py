@@ -26,6 +26,7 @@ _PRECISIONS = {"e": 16, "f": 32, "F": 32, "d": 64, "D": 64}
 _RESOURCE_EXHAUSTED = 8
 # Which operand a handler reads with any strides, as a `StridedBuffer` of native/matrix.h.
 _STRIDED = {
+    "jaxsketch_gaussian": 0,
     "jaxsketch_gram": 0,
     "jaxsketch_hadamard": 0,
     "jaxsketch_normal_residual": 1,

@@ -10,6 +10,7 @@ from jax.typing import DTypeLike
 
 from jaxsketch.kernels import counter, seeding
 from jaxsketch.kernels.dense import DenseKernel
+from jaxsketch.kernels.primitive import Handler
 from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.columnwise import ColumnwiseSketch
 from jaxsketch.sketches.family import family_arguments
@@ -17,6 +18,11 @@ from jaxsketch.sketches.rules import GaussianRules, RowRules
 
 
 class _GaussianKernel(DenseKernel):
+    """The portable twin of native/gaussian.cc."""
+
+    def handler(self) -> Handler:
+        return "jaxsketch_gaussian", {}
+
     def entries(self, columns: Array, dtype: DTypeLike, *state: Array) -> Array:
         seeds = counter.random_words(state[0][0], columns)[:, None]
         bits = counter.fused_words(seeds, counter.counters(-(-self.m // 2))[None])

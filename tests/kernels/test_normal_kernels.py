@@ -91,7 +91,9 @@ def test_float32_sums_do_not_drift(path):
     A, X = np.full((n, 1), 0.1, np.float32), np.ones((1, 1), np.float32)
     expected = n * float(A[0, 0]) ** 2
     if path == "sparse":
-        found = as_operand("A", scipy.sparse.coo_array(A))._normal_residual(X, None, None)
+        found = as_operand("A", scipy.sparse.coo_array(A))._normal_residual(
+            jax.numpy.asarray(X), None, None
+        )
     else:
         with js.use_kernels(path):
             found = both(A, X, None, None)
