@@ -13,6 +13,7 @@ nav:
   - guarantee.md
   - choosing-a-sketch.md
   - lstsq.md
+  - operators.md
   - monte-carlo.md
   - optimizer.md
   - applications.md

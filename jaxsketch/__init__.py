@@ -1,5 +1,6 @@
 """Randomized sketching in JAX."""
 
+from jaxsketch import _released as _released
 from jaxsketch import montecarlo, streaming
 from jaxsketch._core.status import Status
 from jaxsketch.applications.classifier import Classification, classify, sketched_classifier

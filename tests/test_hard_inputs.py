@@ -83,6 +83,23 @@ def test_hard_values(name, form):
             assert function.objects(compiled(convert(A), b)), f"{what} in {where} went unnoticed"
 
 
+ON_HOST = [
+    *("sketched_lstsq", "sketched_lstsq without a sketch", "sketched_lstsq with weights"),
+    *("lstsq", "lstsq with weights", "sketch_and_solve", "preconditioner", "randomized_svd"),
+    *("leverage_scores", "approximate_leverage_scores", "mixed_srht", "sparse_sign"),
+]
+
+
+@pytest.mark.parametrize("form", ["real", "complex", "bfloat16"])
+@pytest.mark.parametrize("name", ON_HOST)
+def test_hard_values_without_jit(name, form):
+    function, dtype = FUNCTIONS[name], FORMS[form][0]
+    judge_all(lambda A, b: function.call(np.asfortranarray(A), b), function.judge, cases(dtype))
+    for (where, what), (A, b) in spoiled(dtype).items():
+        if where in function.reads:
+            assert function.objects(function.call(A, b)), f"{what} in {where} went unnoticed"
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "solve",

@@ -1,7 +1,7 @@
 """What a release promises: the public signatures, what each key draws, and what users pickled.
 
 A change to `data/interface.txt` may only add. `data/draws.json` may only gain families, and
-`data/pickled_v1.pkl` never changes: a class that moves or changes its fields needs a migration.
+the pickles in `data/` never change: a class that moves or changes its fields needs a migration.
 """
 
 import dataclasses
@@ -114,6 +114,20 @@ def test_a_pickled_stream_carries_on():
     state = js.streaming.update(pickled()["stream"], A[1000:], x[1000:])
     np.testing.assert_allclose(state.Sb, released("mixed_srht"), rtol=0, atol=1e-8)
     assert state.rows == len(x)
+
+
+def test_pickled_results_still_answer():
+    stored = pickle.loads((ROOT / "tests/data/results_v1.pkl").read_bytes())
+    for name, fit in stored["fits"].items():
+        bound, before = fit.prediction_bound([1.0, -2.0]), stored["bounds"][name]
+        assert fit.ok and isinstance(jax.tree.map(np.copy, fit), js.Solution)
+        # The quantile in a sketch's bound has been corrected since.
+        np.testing.assert_allclose(bound, before, rtol=0.3 if name == "sketched" else 1e-12)
+    kinds = {"estimate": js.Estimate, "svd": js.TruncatedSVD, "classification": js.Classification}
+    assert all(type(stored[name]) is kind for name, kind in kinds.items())
+    assert stored["status"] is js.Status.RANK_LOST and stored["function"].func is js.sketched_lasso
+    solved = stored["preconditioner"].solve(x[:24])
+    np.testing.assert_allclose(solved.x, np.linalg.lstsq(A[:24], x[:24])[0], rtol=1e-12)
 
 
 def test_draws_ignore_the_settings_of_jax_random():

@@ -47,13 +47,26 @@ def while_loop(
 def unless(holds: Array, value: Result, fallback: Callable[[], Result], inputs: Any = ()) -> Result:
     """`value` if `holds`, and otherwise `fallback()`, which reads `inputs` and has no derivative.
 
-    It is a loop of at most one round: unlike `cond`, under `vmap` it runs only when needed.
+    Under `vmap`, where `cond` runs both branches, this runs the fallback only if a member needs it.
     """
     if namespace(holds) is np:
         return value if holds else fallback()
-    return while_loop(
-        lambda carry: ~carry[0], lambda carry: (~carry[0], fallback()), (holds, value), inputs
-    )[1]
+
+    def mended() -> Result:
+        chosen = jax.tree.map(lambda old, new: jax.numpy.where(holds, old, new), value, fallback())
+        return vary_alike(chosen, inputs)
+
+    return jax.lax.cond(_for_all(holds), lambda: vary_alike(value, holds, inputs), mended)
+
+
+@jax.custom_batching.custom_vmap
+def _for_all(holds: Array) -> Array:
+    return holds
+
+
+@_for_all.def_vmap
+def _for_all_members(size: int, batched: Any, holds: Array) -> tuple[Array, bool]:
+    return _for_all(holds.all()), False
 
 
 def map_rows(function: Callable[..., Array], *arrays: Array) -> Array:

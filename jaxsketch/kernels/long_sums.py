@@ -4,6 +4,7 @@ XLA adds the terms of a narrow product one by one, even if it is written as `sum
 million similar rows in float32, that can lose all but two digits.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -11,7 +12,7 @@ import numpy as np
 
 from jaxsketch._core.arithmetic import adjoint, dot
 from jaxsketch._core.arrays import Array, namespace
-from jaxsketch.kernels import normal
+from jaxsketch.kernels import backend, normal
 
 # The kernels add this many terms plainly too, so shorter sums would gain nothing.
 _PLAIN_ROWS = 1024
@@ -28,15 +29,19 @@ def gram_matrix(X: Array) -> Array:
     """XᴴX, with derivatives."""
     if len(X) <= _PLAIN_ROWS or X.size == 0:
         return dot(adjoint(X), X)
-    return normal.gram(X, None) if namespace(X) is np else _blocked_gram(X)
+    if namespace(X) is np:
+        return normal.gram(X, None)
+    return _blocked_gram(backend.instruction_set() or "portable", X)
 
 
-@jax.custom_jvp
-def _blocked_gram(X: Array) -> Array:
-    return normal.gram(X, None)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _blocked_gram(kernels: str, X: Array) -> Array:
+    with backend.use_kernels(kernels):
+        return normal.gram(X, None)
 
 
 @_blocked_gram.defjvp
-def _gram_derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    half = adjoint_product(primals[0], tangents[0])
-    return _blocked_gram(*primals), half + adjoint(half)
+def _gram_derivative(kernels: str, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    with backend.use_kernels(kernels):  # JAX may ask for this long after tracing the value.
+        half = adjoint_product(primals[0], tangents[0])
+    return _blocked_gram(kernels, *primals), half + adjoint(half)

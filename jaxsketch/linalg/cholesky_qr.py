@@ -12,7 +12,7 @@ import numpy as np
 from jaxsketch._core.arithmetic import adjoint, dot, nonzero, rescale, scale_rows
 from jaxsketch._core.arrays import Array, namespace, stop_gradient
 from jaxsketch.kernels import lapack, normal
-from jaxsketch.kernels.cholesky import inverse_cholesky
+from jaxsketch.kernels.cholesky import inverse_cholesky_or_zeros
 from jaxsketch.kernels.control import alike, cond, unless
 from jaxsketch.kernels.long_sums import adjoint_product, gram_matrix
 from jaxsketch.kernels.offload import offload
@@ -109,7 +109,7 @@ def factorize_gram(
     size = abs(gram).sum(axis=0).max()
     if shift:
         gram = gram + rescale(xp.eye(len(gram), dtype=gram.dtype), shift * size)
-    return of_full_rank(adjoint(inverse_cholesky(gram)), size, scale, norms)
+    return of_full_rank(adjoint(inverse_cholesky_or_zeros(gram)), size, scale, norms)
 
 
 def factorize_unscaled_gram(gram: Array, ridge: Array | None) -> Factorization:
@@ -132,7 +132,7 @@ def damped_whitener(X: Array, gram: Array, weight: Array) -> Array:
     identity = xp.eye(len(X), dtype=X.dtype)
 
     def by_cholesky() -> Array:
-        return adjoint(inverse_cholesky(identity + rescale(gram, weight)))
+        return adjoint(inverse_cholesky_or_zeros(identity + rescale(gram, weight)))
 
     def by_householder() -> Array:
         R = lapack.qr(xp.concatenate([rescale(X, weight**0.5), identity]), mode="r")
@@ -172,7 +172,7 @@ def thin_qr(X: Array) -> tuple[Array, Array]:
 
     def by_cholesky(X: Array) -> tuple[Array, Array]:
         Q = dot(X, factor.unscaled_whitener)
-        Q = dot(Q, adjoint(inverse_cholesky(gram_matrix(Q))))
+        Q = dot(Q, adjoint(inverse_cholesky_or_zeros(gram_matrix(Q))))
         return Q, xp.triu(adjoint_product(Q, X))
 
     # Nothing refines Q R, which errs by eps × condition. So only a condition that would survive

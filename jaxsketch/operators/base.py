@@ -117,11 +117,11 @@ class Operator:
 
     def columns(self, indices: Array) -> Array:
         """The columns at a vector of k indices, in shape (n, k)."""
-        return self._multiply(unit_vectors(indices, self.shape[1], self.dtype))
+        return self._multiply(self._unit_vectors(indices, self.shape[1]))
 
     def rows(self, indices: Array) -> Array:
         """The rows at a vector of k indices, in shape (k, d)."""
-        return self._multiply_transposed(unit_vectors(indices, self.shape[0], self.dtype)).T
+        return self._multiply_transposed(self._unit_vectors(indices, self.shape[0])).T
 
     def diagonal(self) -> Array:
         """The entries A[i, i]. By default each costs one product."""
@@ -244,8 +244,8 @@ class Operator:
         """
         image = self._multiply(X)
         residuals = -image if B is None else B - image
-        weighted = weigh_rows(residuals, weights)
-        squares = weigh_rows(abs2(residuals), weights)
+        weigh = scale_rows if B is None else weigh_rows  # Without B, JAX must see a linear map.
+        weighted, squares = weigh(residuals, weights), weigh(abs2(residuals), weights)
         ones = namespace(squares).ones((len(squares), 1), squares.dtype)
         return self._multiply_adjoint(weighted), adjoint_product(squares, ones)[:, 0]
 
@@ -278,7 +278,11 @@ class Operator:
         return jax.lax.scan(step, vary_alike(zeros, self, W), blocks)[0]
 
     def _row_sizes(self, sizes: Array) -> Array:
-        """About |A| sizes, for a positive vector: by default from two products."""
+        """|A| sizes for a positive vector, or an estimate."""
+        return self._estimated_row_sizes(sizes)
+
+    def _estimated_row_sizes(self, sizes: Array) -> Array:
+        """The order of magnitude of `_row_sizes`, from two products."""
         probes = rescale(generic_vectors(len(sizes), 2, sizes.dtype, self._xp), sizes[:, None])
         return abs(self._multiply(probes)).sum(axis=1)
 
@@ -302,7 +306,7 @@ class Operator:
             return self._sketched_by_columns(S, scale, start)
 
         def rows(indices: Array) -> Array:
-            picked = S.rmatmat(unit_vectors(indices, m, self.dtype))
+            picked = S.rmatmat(self._unit_vectors(indices, m))
             return self._multiply_transposed(scale_rows(picked, scale)).T
 
         return map_blocks(rows, m, self._tile_width(), jnp)
@@ -351,6 +355,11 @@ class Operator:
 
         return map_blocks(block, self.shape[1], self._tile_width(), self._xp).T
 
+    def _unit_vectors(self, indices: Array, length: int) -> Array:
+        """The columns of the identity at some indices. Negative ones count from the end."""
+        positions = self._xp.arange(length, dtype=np.int32)
+        return (positions[:, None] == positions[self._xp.asarray(indices)][None]).astype(self.dtype)
+
     def _in_own_type(self, product: Callable[[Array], Array], x: Array, rows: int) -> Array:
         """`product(x)`, where that takes only the operator's dtype and should give `rows` rows."""
         xp, k = namespace(x), x.shape[1]
@@ -383,13 +392,6 @@ class Operator:
 
 class MissingTranspose(TypeError):
     """An operator was asked for a product with a transpose that it does not have."""
-
-
-def unit_vectors(indices: Array, length: int, dtype: DTypeLike) -> Array:
-    """The columns of the identity at some indices. Negative ones count from the end."""
-    xp = namespace(indices) if hasattr(indices, "dtype") else jnp
-    positions = xp.arange(length, dtype=np.int32)
-    return (positions[:, None] == positions[xp.asarray(indices)][None, :]).astype(dtype)
 
 
 def generic_vectors(length: int, count: int, dtype: DTypeLike, xp: Any) -> Array:

@@ -55,15 +55,22 @@ def with_transpose(
 ) -> Array:
     """`forward(x)`, which JAX transposes by `backward` and need not be able to look into.
 
-    It is the second half of the solution of [I 0; -A I] z = [x; 0]. Unlike `linear_call`, a linear
-    solve with a given transpose works under `vmap`.
+    Unlike `linear_call`, a symmetric linear solve has every rule, that for `vmap` included. With
+    B = [0 Aᵀ; A 0], the inverse of [0 I; I -B] is [B I; I 0]. XLA drops the unused product.
     """
-    return jax.lax.custom_linear_solve(
-        lambda z: (z[0], z[1] - forward(z[0])),
-        (x, vary_alike(jnp.zeros((rows, x.shape[1]), x.dtype), x)),
-        solve=lambda _, z: (z[0], z[1] + forward(z[0])),
-        transpose_solve=lambda _, z: (z[0] + backward(z[1]), z[1]),
-    )[1]
+
+    ends = np.cumsum([len(x), rows, len(x)])
+
+    def matrix(z: Array) -> Array:
+        u, v, p, q = jnp.split(z, ends)
+        return jnp.concatenate([p, q, u - backward(q), v - forward(p)])
+
+    def inverse(_: Any, z: Array) -> Array:
+        u, v, p, q = jnp.split(z, ends)
+        return jnp.concatenate([backward(v) + p, forward(u) + q, u, v])
+
+    padded = jnp.pad(x, ((0, len(x) + 2 * rows), (0, 0)))
+    return jax.lax.custom_linear_solve(matrix, padded, inverse, symmetric=True)[ends[0] : ends[1]]
 
 
 def operator(

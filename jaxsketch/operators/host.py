@@ -48,7 +48,7 @@ class Host(Stored):
             return Host(self.source.T, self.dtype)
         return Transposed(self, False)
 
-    def _blocks(self, *, whole: bool = False, rows: int = 256) -> Iterator[tuple[slice, Dense]]:
+    def _blocks(self, *, whole: bool = False, rows: int = 1) -> Iterator[tuple[slice, Dense]]:
         """Ranges of at least `rows` rows; with `whole`, only one if nothing needs converting."""
         n, d = self.shape
         in_place = whole and isinstance(self.source, np.ndarray) and self.source.dtype == self.dtype
@@ -74,15 +74,23 @@ class Host(Stored):
             first if total is first else jax.tree.map(lambda x, y: x.astype(y.dtype), total, first)
         )
 
+    def _is_wide(self) -> bool:
+        """Whether it is better read in blocks of columns, as the rows of its transpose."""
+        return self.shape[0] < self.shape[1] and isinstance(self.source, np.ndarray)
+
     def matmat(self, x: Array) -> Array:
+        if self._is_wide():
+            return self.T._multiply_transposed(x)
         return self._join(lambda block: block.matmat(x), whole=self._suits_blas())
 
     def rmatmat(self, y: Array) -> Array:
-        if y.shape[1] > _FEW_VECTORS:
+        if y.shape[1] > _FEW_VECTORS or self._is_wide():
             return self._left_multiply(y.T).T
         return self._sum(lambda _, block, y: block.rmatmat(y), y, whole=True)
 
     def _left_multiply(self, Y: Array) -> Array:
+        if self._is_wide():
+            return self.T._multiply(Y.T).T
         # In float32 the blocks also keep BLAS from summing over too many rows.
         whole = self._suits_blas() and np.finfo(self.dtype).bits == 64
         return self._sum(lambda _, block, y: y.T @ block.array, Y.T, whole=whole)
@@ -165,7 +173,7 @@ class Host(Stored):
 class _Conjugated(Host):
     """The complex conjugate of a host matrix."""
 
-    def _blocks(self, *, whole: bool = False, rows: int = 256) -> Iterator[tuple[slice, Dense]]:
+    def _blocks(self, *, whole: bool = False, rows: int = 1) -> Iterator[tuple[slice, Dense]]:
         return ((part, Dense(conj(block.array))) for part, block in super()._blocks(rows=rows))
 
     def _in_precision(self, dtype: DTypeLike) -> Operator:

@@ -35,7 +35,8 @@ class Sketch(_Record):
 
     `S @ A`, `S.T @ Y`, `X @ S.T` and `Y @ S` take vectors, matrices, stacks of matrices, sparse
     matrices and operators, and return the operand's floating type. `S2 @ S1` is again a sketch.
-    Every family is scaled so that E[SᵀS] = I.
+    Every family is scaled so that E[SᵀS] = I. On the left of `@`, pandas objects and JAX's sparse
+    matrices do not yield to a sketch: for those, write `X @ S.T` as `(S @ X.T).T`.
 
     A subclass is made a frozen dataclass and a pytree, with the static field `shape` first. To
     define a sketch of your own, declare its arrays as fields and write `matmat`. Mark other fields

@@ -68,6 +68,8 @@ def rank_faults(
     A = problem.matrix
     lost = lost_rank(factor, A, problem.weights) if lost is None else lost
     problem = problem.compressed()
+    if not A._has_transpose():  # The second check needs it, and a one-pass solve does not.
+        return {Status.RANK_LOST: lost}
     parts = problem.matrix, problem.B, problem.row_scale, x
     needed = _if_deficient(_explains_exactly if exact else _explains, factor, *parts)
     return {Status.RANK_LOST: lost, Status.ILL_CONDITIONED: needed & ~lost}

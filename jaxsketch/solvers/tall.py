@@ -7,6 +7,7 @@ import numpy as np
 from jaxsketch._core.arithmetic import rescale, safe_sqrt, scale_rows
 from jaxsketch._core.arrays import Array, namespace, stop_gradient
 from jaxsketch._core.status import Status
+from jaxsketch.linalg.derivatives import with_tangent
 from jaxsketch.linalg.factorization import Factorization
 from jaxsketch.linalg.normal_equations import NormalEquations
 from jaxsketch.linalg.rounding import epsilon
@@ -14,7 +15,7 @@ from jaxsketch.operators.placement import uncompiled
 from jaxsketch.solvers.direct import fit_directly
 from jaxsketch.solvers.error_bounds import ErrorModel, null_drift
 from jaxsketch.solvers.iterative.backward_error import STABLE, karlson_walden
-from jaxsketch.solvers.iterative.derivatives import tall_tangent, with_tangent
+from jaxsketch.solvers.iterative.derivatives import tall_tangent
 from jaxsketch.solvers.iterative.preconditioning import Attempt, Plan, precondition
 from jaxsketch.solvers.iterative.tall_refinement import allowed_slack, refine_tall
 from jaxsketch.solvers.problem import Problem

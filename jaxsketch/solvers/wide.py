@@ -13,6 +13,7 @@ from jaxsketch._core.arithmetic import nonzero, norm, rescale, scale_rows, squar
 from jaxsketch._core.arrays import Array, namespace, stop_gradient
 from jaxsketch._core.status import Faults, Status
 from jaxsketch.kernels.control import cond
+from jaxsketch.linalg.derivatives import Perturbation, with_tangent
 from jaxsketch.linalg.factorization import Factorization, column_scale
 from jaxsketch.linalg.normal_equations import NormalEquations
 from jaxsketch.linalg.refinement import STRETCH, Request, Tally, refine
@@ -20,13 +21,7 @@ from jaxsketch.linalg.rounding import epsilon, rounding_error
 from jaxsketch.operators.placement import uncompiled
 from jaxsketch.solvers.error_bounds import ErrorModel
 from jaxsketch.solvers.iterative.backward_error import STABLE
-from jaxsketch.solvers.iterative.derivatives import (
-    Perturbation,
-    descent,
-    inverse_hessian,
-    null_part,
-    with_tangent,
-)
+from jaxsketch.solvers.iterative.derivatives import descent, inverse_hessian, null_part
 from jaxsketch.solvers.iterative.preconditioning import Attempt, Plan, precondition
 from jaxsketch.solvers.problem import Problem
 from jaxsketch.solvers.solution import Fit, Solution
@@ -45,7 +40,14 @@ def transposed(problem: Problem, size: Array) -> Problem:
 def solve_wide(plan: Plan, problem: Problem, atol: Array | None) -> Solution:
     """Solves a problem with fewer rows than columns. `plan` is for its `transposed`."""
     frozen, xp, d = stop_gradient(problem), namespace(problem.b), problem.A.shape[1]
-    row_sizes = frozen.matrix._row_sizes(xp.full(d, d**-0.5, np.finfo(problem.dtype).dtype))
+    row_sizes = frozen.matrix._estimated_row_sizes(
+        xp.full(d, d**-0.5, np.finfo(problem.dtype).dtype)
+    )
+    if problem.weights is not None:
+        # Rows become columns, which the kernels do not leave out. On the host this is a copy.
+        kept = xp.isfinite(row_sizes) | (problem.weights != 0)
+        if xp is not np or not kept.all():
+            problem = dataclasses.replace(problem, A=problem.matrix._scale_rows(kept))
     row_sizes = weigh_rows(row_sizes[:, None], frozen.row_scale)
     size = column_scale(row_sizes, frozen.ridge)[0]
     dual = transposed(problem, size)
@@ -70,7 +72,8 @@ def solve_transposed(
     system = NormalEquations(frozen.matrix, None, frozen.ridge, factor)
     state, iterations, error, radius = uncompiled(_solve_frozen, system.A)(system, frozen.b)
     # y grows as the squared ratio of the rows' sizes, so it can overflow where x would not.
-    overflowed = factor.finite & xp.isfinite(frozen.b).all() & ~xp.isfinite(state.y).all()
+    in_range = xp.isfinite(state.y).all() & xp.isfinite(radius).all()
+    overflowed = factor.finite & xp.isfinite(frozen.b).all() & ~in_range
 
     x, _ = with_tangent(_wide_tangent, (state.x, state.y), factor, moderate)
     residual_norm = norm(moderate.b - moderate.matrix._multiply_adjoint(x)) * unit
@@ -154,13 +157,13 @@ def _radius(system: NormalEquations, C: Array, state: _State) -> Array:
 def _wide_tangent(
     value: tuple[Array, Array], factor: Factorization, change: Perturbation
 ) -> tuple[Array, Array]:
-    y, problem = value[1], change.problem
+    y, problem = value[1], change.inputs
 
     def product(problem: Problem, y: Array) -> Array:
         return problem.matrix._multiply(y)
 
     imbalance = change.of(lambda problem: problem.b + descent(problem, y, None)[0])
-    if change.moves_matrix:
+    if change.moves(lambda problem: problem.A):
         # The range of A turns towards the part of c that it misses, which is zero at full rank.
         missed = null_part(factor, problem.b)
         turn = change.of(lambda problem: descent(problem, missed, None)[0])

@@ -19,11 +19,12 @@ def test_similar_terms_do_not_stall():
     exact = np.float64(A).T @ np.float64(A)
     sparse = BCOO((A.ravel(), np.indices(A.shape).reshape(2, -1).T), shape=A.shape)
     assert_close(quick_jit(gram_matrix)(A), exact, 100)
+    assert_close(quick_jit(adjoint_product)(A, A[:, :1]), exact[:, :1], 100)
     for operand in (A, sparse):
-        assert_close(quick_jit(adjoint_product)(operand, A[:, :1]), exact[:, :1], 100)
-        _, squares = jax.jit(lambda A, *rest: as_operand("A", A)._normal_residual(*rest))(
+        sums, squares = jax.jit(lambda A, *rest: as_operand("A", A)._normal_residual(*rest))(
             operand, np.zeros((2, 1), A.dtype), A[:, :1], A[:, 1]
         )
+        assert_close(sums, np.float64(A).T @ np.float64(A[:, :1] * A[:, 1:]), 100)
         assert_close(squares, np.float64(A[:, 1]) @ np.float64(A[:, :1]) ** 2, 100)
 
 

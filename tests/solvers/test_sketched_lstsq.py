@@ -81,7 +81,9 @@ def test_bounds_follow_their_formulas():
     def bound(rows):
         influence = (rows @ pseudoinverse) ** 2
         variance = np.maximum(influence.sum(1) * (e @ e) / (M - D), influence @ (e / (1 - h)) ** 2)
-        return 1.02 * scipy.stats.t.isf(0.01 / 2 / len(rows), M - D) * np.sqrt(variance)
+        t = scipy.stats.t.isf(0.01 / 2 / len(rows), M - D)
+        for_signs = t + t**3 / (M - D) / 6 + 1.1 / (M - D) ** 0.5
+        return max(1.02 * t, for_signs) * np.sqrt(variance)
 
     np.testing.assert_allclose(fit.error_bound, bound(np.eye(D)), rtol=1e-9)
     np.testing.assert_allclose(fit.prediction_bound(directions), bound(directions), rtol=1e-9)

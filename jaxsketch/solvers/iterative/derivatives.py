@@ -1,66 +1,16 @@
 """Derivatives of a solution from the equations it satisfies, so that no iteration is recorded."""
 
-import functools
-from collections.abc import Callable
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
 
 from jaxsketch._core.arithmetic import adjoint, dot, rescale
-from jaxsketch.kernels import backend
 from jaxsketch.linalg.conjugate_gradients import solve_normal_equations
+from jaxsketch.linalg.derivatives import Perturbation
 from jaxsketch.linalg.factorization import Factorization
 from jaxsketch.linalg.normal_equations import NormalEquations
 from jaxsketch.operators.placement import uncompiled
 from jaxsketch.solvers.problem import Problem
-
-
-class Perturbation:
-    """A problem with a tangent. Parts that are not perturbed cost nothing."""
-
-    def __init__(self, problem: Problem, tangent: Problem) -> None:
-        self.problem = problem
-        self._leaves, self._tree = jax.tree.flatten(problem)
-        self._moving = _nonzero(tangent)
-        self.moves_matrix = bool(_nonzero(tangent.A))
-
-    def of(self, function: Callable[[Problem], Any]) -> Any:
-        """The tangent of `function(problem)`."""
-
-        def partial(moving: dict[int, Array]) -> Any:
-            leaves = [moving.get(i, leaf) for i, leaf in enumerate(self._leaves)]
-            return function(jax.tree.unflatten(self._tree, leaves))
-
-        return jax.jvp(partial, ({i: self._leaves[i] for i in self._moving},), (self._moving,))[1]
-
-
-def _nonzero(tangent: Any) -> dict[int, Array]:
-    leaves = enumerate(jax.tree.leaves(tangent))
-    return {
-        i: leaf
-        for i, leaf in leaves
-        if not isinstance(leaf, SymbolicZero) and leaf.dtype != jax.dtypes.float0
-    }
-
-
-def with_tangent(rule: Callable[..., Any], value: Any, constants: Any, problem: Problem) -> Any:
-    """`value`, whose tangent is `rule(value, constants, perturbation)`."""
-    return _attach(rule, value, constants, problem) if backend.is_tracing() else value
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _attach(rule: Callable[..., Any], value: Any, constants: Any, problem: Problem) -> Any:
-    return value
-
-
-@functools.partial(_attach.defjvp, symbolic_zeros=True)
-def _tangent(rule: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
-    # The rule sees a value that is itself differentiable, which gives the higher derivatives.
-    value = _attach(rule, *primals)
-    return value, rule(value, primals[1], Perturbation(primals[2], tangents[2]))
 
 
 def descent(problem: Problem, x: Array, B: Array | None) -> tuple[Array, Array]:
@@ -92,10 +42,10 @@ def tall_tangent(
     value: tuple[Array, Array], factor: Factorization, change: Perturbation
 ) -> tuple[Array, Array]:
     """The rule for a solution and its squared residual norms, if b is of moderate size."""
-    x, problem = value[0], change.problem
+    x, problem = value[0], change.inputs
     imbalance, squares = change.of(lambda problem: descent(problem, x, problem.B))
     dx = inverse_hessian(problem, factor, imbalance)
-    if change.moves_matrix:
+    if change.moves(lambda problem: problem.A):
         # The null space turns with A, and the solution of minimum norm stays orthogonal to it. At
         # full rank this solves for zero, in no iterations. `size` keeps H⁺x within range.
         size = jnp.max(factor.scale)
