@@ -1,125 +1,94 @@
-"""What a curvature provides: a matrix B with BᵀB = the Hessian, to be sketched or formed."""
+"""What a curvature provides: an operator B with BᵀB = the Hessian."""
 
 import abc
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.experimental.sparse import BCOO
 
-from jaxsketch._core.checks import require_function, require_memory
+from jaxsketch._core.checks import require_function
 from jaxsketch._core.dtypes import working_dtype
-from jaxsketch._core.inputs import as_array, is_sparse
-from jaxsketch.operators.conversion import as_operand
+from jaxsketch.operators.base import Operator, ScaledColumns
+from jaxsketch.operators.conversion import as_matrix, as_operand
 from jaxsketch.optim.keywords import keywords_for
 from jaxsketch.optim.parameters import Parameters
-from jaxsketch.sketches.base import Sketch
-from jaxsketch.sketches.family import Family, draw, rules_of
 
 
-class Root(abc.ABC):
-    """B at one point and one batch. Its columns follow `Parameters.flatten`."""
+class LocalCurvature(NamedTuple):
+    """A curvature at one point and one batch.
 
-    @property
-    @abc.abstractmethod
-    def rows(self) -> int:
-        """The number of rows of B."""
+    Attributes:
+        root: B. Its columns follow `Parameters.flatten`.
+        residual: A vector r for which Bᵀr is most of the gradient, or `None`.
+        is_stand_in: Whether the loss has no curvature at all, and B is that of a squared error.
+        nonzeros: The number of entries that a sparse B would store, or `None` if it is dense.
+    """
 
-    @property
-    def nonzeros(self) -> int | None:
-        """The number of entries that a sparse B would store, or `None` if it is dense."""
-        return None
-
-    @abc.abstractmethod
-    def sketched(self, S: Sketch) -> Array:
-        """S B, without forming B."""
-
-    @abc.abstractmethod
-    def formed(self) -> Any:
-        """B itself."""
+    root: Operator
+    residual: Array | None = None
+    is_stand_in: Any = False
+    nonzeros: int | None = None
 
 
 class Curvature(abc.ABC):
-    """What `linear_curvature` and `gauss_newton_curvature` return.
+    """What `linear_curvature` and its like return.
 
     It is not callable, or `optax.inject_hyperparams` would take it for a schedule.
     """
 
     @abc.abstractmethod
-    def root(self, point: Parameters, keywords: Mapping[str, Any]) -> Root:
-        """B for the data among the keywords of `update`."""
+    def at(self, point: Parameters, keywords: Mapping[str, Any], undamped: Any) -> LocalCurvature:
+        """For the data among the keywords of `update`. Only if `undamped` may B be a stand-in."""
 
 
-def sketched_root(root: Root, point: Parameters, family: Family, key: Array, m: int) -> Array:
-    """S B for a fresh sketch of m rows, or B itself if it is no taller than that."""
-    if root.rows <= m:
-        return as_array("the Hessian's square root", root.formed()).astype(point.dtype)
-    outline: Any = jax.ShapeDtypeStruct((root.rows, point.size), point.dtype)
-    if rules_of(family, outline, m).oblivious:
-        return root.sketched(draw(family, key, m, outline)).astype(point.dtype)
-    B = root.formed()
-    return draw(family, key, m, B).apply(B).astype(point.dtype)
+class WithoutColumns(ScaledColumns):
+    """B with zeros for the columns of frozen parameters, which is formed as cheaply as B."""
+
+    def _as_given(self) -> Any:
+        return as_matrix("B", self.inner._as_given())._scale_columns(self.scale)._as_given()
+
+    def _formed(self, name: str = "A", remedy: str = "") -> Array:
+        return self.inner._formed(name, remedy) * self.scale[None].astype(self.dtype)
 
 
-def require_room(rows: int, point: Parameters) -> None:
-    """Refuses to form a dense B that cannot fit."""
-    require_memory(
-        f"The Hessian's square root, of shape ({rows:,}, {point.size:,}),",
-        rows * point.size * point.dtype.itemsize,
-        "Use a smaller m, and a family that does not look at the data, such as js.sparse_sign.",
-    )
-
-
-def real_operand(name: str, value: Any, point: Parameters) -> Any:
+def real_operand(name: str, value: Any, point: Parameters) -> Operator:
     """`value` in a type at least as wide as the parameters', whose rounding sets the rank."""
     operand = as_operand(name, value)
     if jnp.issubdtype(operand.dtype, jnp.complexfloating):
         raise TypeError(
             f"{name} must be real, got dtype {operand.dtype}. Stack its real and imaginary parts."
         )
-    return operand._in_precision(working_dtype(operand.dtype, point.dtype))._as_given()
+    return operand._in_precision(working_dtype(operand.dtype, point.dtype))
 
 
-@dataclasses.dataclass(frozen=True)
-class _GivenRoot(Root):
-    matrix: Any
-
-    @property
-    def rows(self) -> int:
-        return self.matrix.shape[0]
-
-    @property
-    def nonzeros(self) -> int | None:
-        return self.matrix.nse if isinstance(self.matrix, BCOO) else None
-
-    def sketched(self, S: Sketch) -> Array:
-        return S.apply(self.matrix)
-
-    def formed(self) -> Any:
-        return self.matrix
+def stored_entries(A: Operator) -> int | None:
+    """How many real numbers it holds, or `None` if it is dense."""
+    real = [x for x in jax.tree.leaves(A) if jnp.issubdtype(jnp.result_type(x), jnp.floating)]
+    return None if A._is_dense else sum(map(jnp.size, real))
 
 
 @dataclasses.dataclass(frozen=True)
 class _UserCurvature(Curvature):
     function: Callable[..., Any]
 
-    def root(self, point: Parameters, keywords: Mapping[str, Any]) -> Root:
-        taken = keywords_for("curvature", self.function, keywords)
+    def at(self, point: Parameters, keywords: Mapping[str, Any], undamped: Any) -> LocalCurvature:
+        name, taken = "curvature's result", keywords_for("curvature", self.function, keywords)
         B = self.function(point.complete(point.own), **taken)
-        if not is_sparse(B) and not hasattr(B, "shape"):
-            B = jax.tree.map(lambda leaf: real_operand("curvature's result", leaf, point), B)
-            B = jax.vmap(lambda row: point.flatten("A row of curvature's result", row))(B)
-        elif B.ndim not in (0, 2) and B.shape[1:] == getattr(point.own, "shape", None):
+        if not hasattr(B, "shape"):
+            B = jax.tree.map(lambda leaf: real_operand(name, leaf, point)._formed(), B)
+            B = jax.vmap(lambda row: point.flatten(f"A row of {name}", row))(B)
+        elif len(B.shape) not in (0, 2) and B.shape[1:] == getattr(point.own, "shape", None):
             B = B.reshape(B.shape[0], point.size)
-        if B.ndim != 2 or B.shape[0] == 0 or B.shape[1] != point.size:
+        if len(B.shape) != 2 or B.shape[0] == 0 or B.shape[1] != point.size:
             raise ValueError(
                 f"curvature must return a matrix with at least one row and {point.size} columns, "
                 f"one for each parameter, got shape {B.shape}."
             )
-        return _GivenRoot(real_operand("curvature's result", B, point))
+        root = real_operand(name, B, point)
+        return LocalCurvature(root, nonzeros=stored_entries(root))
 
 
 def as_curvature(curvature: Any) -> Curvature:

@@ -1,4 +1,4 @@
-"""The sketched Newton direction, which both transformations share, and its options."""
+"""The Newton direction, which both transformations share: its options, and the choice of method."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -6,79 +6,21 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax import Array
 
-from jaxsketch._core.arithmetic import binary_scale, largest
-from jaxsketch._core.checks import (
-    MAX_ROWS,
-    as_key,
-    describe,
-    require_function,
-    require_memory,
-    static_int,
-)
-from jaxsketch.optim.curvature import as_curvature, sketched_root
+from jaxsketch._core.arithmetic import nan_unless, nonzero, norm
+from jaxsketch._core.checks import MAX_ROWS, as_key, describe, require_function, static_int
+from jaxsketch.optim.curvature import WithoutColumns, as_curvature
+from jaxsketch.optim.damping import Problem, check_non_negative, read_damping
+from jaxsketch.optim.example_space import ExampleSpace
+from jaxsketch.optim.method import Method, Proposal
 from jaxsketch.optim.parameters import Parameters
-from jaxsketch.optim.preconditioner import InverseHessian, precondition, solve
+from jaxsketch.optim.row_sketch import LARGEST_FACTORED, RowSketch
 from jaxsketch.optim.state import SketchedNewtonState, initial_state, split_key
 from jaxsketch.sketches.family import Family
-from jaxsketch.sketches.sparse_sign import sparse_sign
 
-# A step shrinks the error of a quadratic by about d/m. More rows than this save too few steps.
-_ROWS_PER_PARAMETER = 24
-# The rest of a step is cheap on a sparse B. So its default keeps the m·d² operations of the Gram
-# matrix to this many for each non-zero, down to this many rows for each parameter.
-_OPERATIONS_PER_NONZERO = 500
-_SPARSE_ROWS_PER_PARAMETER = 12
-# So few rows cost next to nothing, and spare small problems the noise of a tiny sketch.
-_FEWEST_ROWS = 1024
-# The default sketch has at most this many entries: 1 GiB in float64.
-_MOST_ENTRIES = 2**27
-# Beyond this d the default is a Woodbury sketch, with a number of rows in this range.
-_LARGEST_FACTORED = 4096
-_WOODBURY_ROWS = (16, 2048)
-
-
-def default_rows(d: int, nonzeros: int | None = None) -> int:
-    """The default m, for a B that is dense or has this many non-zeros.
-
-    min(m, d) is the height of a kept factorisation, so saved states depend on that.
-    """
-    affordable = _MOST_ENTRIES // max(d, 1)
-    if d > _LARGEST_FACTORED:
-        return int(np.clip(affordable, *_WOODBURY_ROWS))
-    rows = _ROWS_PER_PARAMETER * d
-    if nonzeros is not None:
-        balanced = _OPERATIONS_PER_NONZERO * nonzeros // d**2
-        rows = min(rows, max(balanced, _SPARSE_ROWS_PER_PARAMETER * d))
-    return min(max(rows, _FEWEST_ROWS), affordable)
-
-
-def default_family(key: Array, m: int, data: Any) -> Any:
-    return sparse_sign(key, m, data, nonzeros=2)
-
-
-def check_non_negative(name: str, value: Any) -> None:
-    """Checks a hyperparameter that may be traced. Traced values out of range give a fallback."""
-    if isinstance(value, jax.core.Tracer) and value.ndim == 0:
-        return
-    if np.ndim(value) != 0:
-        raise ValueError(f"{name} must be a scalar, got {describe(value)}. Use jax.vmap for many.")
-    if np.asarray(value).dtype.kind not in "iufV":
-        raise TypeError(f"{name} must be a number or a schedule, got {describe(value)}.")
-    if not 0 <= float(value) < np.inf:
-        raise ValueError(f"{name} must be finite and at least 0, got {value}.")
-
-
-def _root_of_product(a: Array, b: Array) -> Array:
-    """√(aᵀb), also where aᵀb itself would overflow or underflow."""
-    # Term by term, because a is often largest where b is smallest.
-    roots = jnp.sqrt(jnp.abs(a)) * jnp.sqrt(jnp.abs(b))
-    size = binary_scale(largest(roots))
-    total = jnp.sum(jnp.sign(a) * jnp.sign(b) * (roots * (1 / size)) ** 2)
-    return size * jnp.sqrt(jnp.maximum(total, 0))
+_METHODS = (None, "auto", "rows", "examples", "cg")
 
 
 @dataclasses.dataclass
@@ -92,6 +34,8 @@ class Direction:
     damping: Any
     bias_correction: bool
     refresh_every: Any
+    method: str | None
+    momentum: Any
 
     def __post_init__(self) -> None:
         self.key, self.curvature = as_key(self.key), as_curvature(self.curvature)
@@ -109,98 +53,91 @@ class Direction:
                 check_non_negative("damping", leaf)
         if not isinstance(self.refresh_every, jax.core.Tracer | None):
             self.refresh_every = static_int("refresh_every", self.refresh_every)
+        if self.method not in _METHODS:
+            raise ValueError(f"method must be one of {_METHODS}, got {describe(self.method)}.")
+        check_non_negative("momentum", self.momentum)
+        is_set = not isinstance(self.momentum, jax.core.Tracer) and self.momentum > 0
+        if is_set and (self.momentum >= 1 or self.method not in ("auto", "examples")):
+            raise ValueError(
+                f'momentum must be below 1, and needs method="examples" or "auto", got '
+                f"{self.momentum} and {self.method!r}."
+            )
 
     def init(self, params: Any) -> SketchedNewtonState:
         """The `init` of both transformations."""
         point = Parameters(params)
-        kept_shape = None if self.refresh_every is None else self._kept_shape(point.size)
-        return initial_state(self.key, point.dtype, kept_shape)
+        return initial_state(self.key, point.dtype, self._kept_shapes(point.size))
 
     def __call__(
         self,
         gradient: Array,
+        value: Array,
         state: SketchedNewtonState,
         point: Parameters,
         keywords: Mapping[str, Any],
-    ) -> tuple[Array, SketchedNewtonState]:
-        """The bias-corrected step, with the gradient's sign, and the state after taking it."""
+        frozen: Array | None = None,
+    ) -> tuple[Array, SketchedNewtonState, Array]:
+        """The step with the gradient's sign, the state after it, and the parameters' sizes."""
+        kept, shapes = state.preconditioner or {}, self._kept_shapes(point.size)
+        if any(getattr(kept.get(name), "shape", None) != shape for name, shape in shapes.items()):
+            raise ValueError(
+                f"With these options the state must keep arrays of shapes {shapes}, "
+                "and this one does not. Make it with the init of the same optimizer."
+            )
         words, key = split_key(state.key)
-
-        def factor() -> tuple[InverseHessian, Array]:
-            return self._factor(key, gradient, state, point, keywords)
-
-        kept, uses = None, jnp.zeros_like(state.uses)
-        if self.refresh_every is None:
-            found, fallback = factor()
-        else:
-            found, fallback, uses = self._reuse_or(factor, state, point.size)
-            kept = found._asdict()
-        newton = solve(found, gradient)
-        finite = jnp.all(jnp.isfinite(newton))
-        decrement = _root_of_product(*jax.lax.stop_gradient((gradient, newton)))
-        fallback |= ~finite
-        return jnp.where(finite, found.shrink * newton, 0), state._replace(
+        damping = read_damping(self.damping, state.count, point)
+        local = self.curvature.at(point, keywords, jnp.all(damping == 0))
+        if frozen is not None:
+            local = local._replace(root=WithoutColumns(local.root, (~frozen).astype(point.dtype)))
+            # Any curvature keeps them from counting as singular, and they have no gradient.
+            damping = jnp.where(frozen, jnp.finfo(point.dtype).tiny ** 0.5, damping)
+        problem = Problem(gradient, value, damping, jnp.asarray(state.extra_damping))
+        found = self._choose(*local.root.shape).propose(key, local, problem, state)
+        found = _made_safe(found, problem, local.is_stand_in)
+        kept = {**kept, **found.kept}
+        if self.method is not None:
+            magnitude = jax.lax.stop_gradient(norm(found.sizes * point.vector))
+            kept["magnitude"] = nonzero(magnitude, kept["magnitude"])
+        state = state._replace(
             count=optax.safe_increment(state.count),
             key=words,
-            decrement=jnp.where(finite, decrement, jnp.nan),
-            step_length=finite.astype(point.dtype),
-            fallback=fallback,
-            uses=jnp.where(fallback, 0, uses),
-            preconditioner=kept,
+            decrement=found.decrement,
+            step_length=(~jnp.isnan(found.decrement)).astype(point.dtype),
+            fallback=found.fallback,
+            uses=jnp.where(found.fallback, 0, found.uses),
+            preconditioner={name: kept[name] for name in shapes} or None,
         )
+        step = found.step if frozen is None else jnp.where(frozen, 0, found.step)
+        return step, state, found.sizes
 
-    def _rows(self, d: int, nonzeros: int | None = None) -> int:
-        return default_rows(d, nonzeros) if self.m is None else self.m
+    def _choose(self, n: int, d: int) -> Method:
+        name = self.method or "rows"
+        if name == "auto" and n < d and n <= LARGEST_FACTORED:
+            name = "examples"
+        elif name == "auto":
+            name = "rows" if d <= LARGEST_FACTORED else "cg"
+        if name == "examples":
+            return ExampleSpace(self.momentum)
+        return RowSketch(self.m, self.sketch, self.bias_correction, self.refresh_every)
 
-    def _kept_shape(self, d: int) -> tuple[int, int]:
-        return min(self._rows(d), d), d
+    def _kept_shapes(self, d: int) -> dict[str, tuple[int, ...]]:
+        """For a batch of any size. Without a `method`, saved states fix them."""
+        shapes = self._choose(1, d).kept_shapes(d) | self._choose(MAX_ROWS, d).kept_shapes(d)
+        return shapes if self.method is None else shapes | {"magnitude": ()}
 
-    def _damping(self, state: SketchedNewtonState, point: Parameters) -> Array:
-        """One value for each parameter."""
-        damping = self.damping
-        # A pytree like the parameters is callable too if they are a model, as in Equinox.
-        if callable(damping) and type(damping) is not type(point.own):
-            damping = damping(state.count)
 
-        def spread(value: Any, part: Any) -> Any:
-            return jax.tree.map(lambda x: jnp.full(jnp.shape(x), value, point.dtype), part)
-
-        return point.flatten("damping", jax.tree.map(spread, damping, point.own))
-
-    def _factor(
-        self,
-        key: Array,
-        gradient: Array,
-        state: SketchedNewtonState,
-        point: Parameters,
-        keywords: Mapping[str, Any],
-    ) -> tuple[InverseHessian, Array]:
-        root, d = self.curvature.root(point, keywords), point.size
-        m = self._rows(d, root.nonzeros)
-        size = min(m, root.rows) * d * point.dtype.itemsize
-        require_memory(f"A sketch of {m:,} rows for {d:,} parameters", size, "Use a smaller m.")
-        X = sketched_root(root, point, self.sketch or default_family, key, m)
-        damping = self._damping(state, point)
-        damping = jnp.where(damping >= 0, damping + state.extra_damping, jnp.nan)
-        debias = bool(self.bias_correction) and root.rows > m
-        return precondition(*jax.lax.stop_gradient((X, damping, gradient)), debias=debias)
-
-    def _reuse_or(
-        self, factor: Any, state: SketchedNewtonState, d: int
-    ) -> tuple[InverseHessian, Array, Array]:
-        """The kept preconditioner or a new one, whether it is a fallback, and its uses."""
-        kept, shape = state.preconditioner, self._kept_shape(d)
-        if kept is None or kept["matrix"].shape != shape:
-            raise ValueError(
-                f"With refresh_every the state must keep a factorisation of shape {shape}, and "
-                "this one does not. Make it with the init of the same optimizer."
-            )
-
-        def refresh() -> tuple[InverseHessian, Array, Array]:
-            found, fallback = factor()
-            matrix = jnp.pad(found.matrix, ((0, shape[0] - len(found.matrix)), (0, 0)))
-            return found._replace(matrix=matrix), fallback, jnp.ones_like(state.uses)
-
-        stale = (state.uses == 0) | (state.uses >= jnp.asarray(self.refresh_every, jnp.int32))
-        reused = InverseHessian(**kept), jnp.zeros_like(state.fallback), state.uses + 1
-        return jax.lax.cond(stale, refresh, lambda: reused)
+def _made_safe(found: Proposal, problem: Problem, is_stand_in: Any) -> Proposal:
+    """With a finite step, and a decrement that does not claim more than is known."""
+    gradient = problem.gradient
+    finite, is_slope = jnp.all(jnp.isfinite(gradient)), jnp.any(gradient != 0)
+    # Where the curvature all but vanishes, the step or the slope along it overflows.
+    overflows = ~jnp.isfinite(jnp.sum(found.step * jnp.where(problem.value == 0, 0, gradient)))
+    sizes = nonzero(found.sizes, jnp.inf)
+    diagonal = gradient / sizes / sizes
+    step = jnp.where(overflows, jnp.where(jnp.isfinite(diagonal), diagonal, 0), found.step)
+    unknown = (is_stand_in & is_slope) | jnp.isnan(found.decrement)
+    return found._replace(
+        step=jnp.where(finite, step, 0),
+        decrement=nan_unless(finite, jnp.where(unknown, jnp.inf, found.decrement)),
+        fallback=found.fallback | overflows | is_stand_in,
+    )

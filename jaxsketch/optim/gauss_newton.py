@@ -9,142 +9,108 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch._core.checks import describe, require_function
-from jaxsketch._core.inputs import is_sparse
+from jaxsketch._core.inputs import is_sparse, require_dense_room
+from jaxsketch._core.pytree import static
 from jaxsketch.kernels.sharding import vary_alike
-from jaxsketch.optim.curvature import Curvature, Root, require_room
-from jaxsketch.optim.loss import Batch, Loss, checked, loss_roots, read_batch
+from jaxsketch.operators.closure import Closure
+from jaxsketch.operators.functions import Jacobian
+from jaxsketch.optim.batch import as_data, checked, read_batch, without_gaps
+from jaxsketch.optim.curvature import Curvature, LocalCurvature
+from jaxsketch.optim.loss import Loss, loss_roots
 from jaxsketch.optim.parameters import Parameters
-from jaxsketch.sketches.base import Sketch
 
 # A block of the Jacobian has as many entries as the sketch it is added to, or this many if more.
 _BLOCK_ENTRIES = 2**18
-# How many derivatives of the whole batch are taken together, each with its own activations.
-_PASSES_AT_ONCE = 8
 
 
-@dataclasses.dataclass(frozen=True)
-class _JacobianRoot(Root):
-    """Row (i, c) of B is roots[i, c] times the Jacobian of example i's k outputs."""
+class RowwiseJacobian(Jacobian):
+    """A Jacobian whose rows are cheap, because each is a gradient on a single example."""
 
-    model: Callable[[Array, Any], Array]
-    loss: Loss
-    point: Parameters
-    batch: Batch
-    n: int
-    k: int
+    gradients: Callable[[Array], Array] = static()
 
-    @property
-    def rows(self) -> int:
-        return self.n * self.k
+    def rows(self, indices: Array) -> Array:
+        return self.gradients(indices)
 
-    @property
-    def vector(self) -> Array:
-        return self.point.flatten("params", self.point.own)
-
-
-class _PerExampleRoot(_JacobianRoot):
-    """Rows come from reverse mode on single examples: k gradients' work in all."""
-
-    def _block(self, batch: Batch) -> Array:
-        def rows_of(example: Any, root: Array) -> Array:
-            alone = jax.tree.map(lambda x: x[None], example)
-            outputs, pull = jax.vjp(lambda v: self.model(v, alone).ravel(), self.vector)
-            return jax.vmap(pull)(root.astype(outputs.dtype))[0]
-
-        roots = loss_roots(self.loss, self.model(self.vector, batch.inputs), batch, self.n)
-        return jax.vmap(rows_of)(batch.inputs, roots).reshape(-1, self.point.size)
-
-    def sketched(self, S: Sketch) -> Array:
-        m, d = S.shape[0], self.point.size
-        blocks = -(-self.n // max(max(m, _BLOCK_ENTRIES // d) // self.k, 1))
-        size = -(-self.n // blocks)
+    def _sketched(self, S: Any, scale: Array | None = None, start: Array | None = None) -> Array:
+        if scale is not None or start is not None:
+            return super()._sketched(S, scale, start)
+        m, (n, d) = S.shape[0], self.shape
+        blocks = -(-n // max(m, _BLOCK_ENTRIES // d))
+        size = -(-n // blocks)
 
         def add_block(index: Array, total: Array) -> Array:
-            # The last block steps back to fit, and skips the examples that it has already seen.
-            first = jnp.minimum(index * size, self.n - size)
-            part = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, first, size), self.batch)
-            new = jnp.arange(size * self.k, dtype=first.dtype) >= (index * size - first) * self.k
-            scale = new.astype(total.dtype)
-            return total + S.apply(self._block(part), scale=scale, start=first * self.k)
+            # The last block steps back to fit, and skips the rows that it has already seen.
+            first = jnp.minimum(index * size, n - size)
+            indices = first + jnp.arange(size, dtype=first.dtype)
+            new = (indices >= index * size).astype(total.dtype)
+            return total + S.apply(self.rows(indices), scale=new, start=first)
 
-        zeros = vary_alike(jnp.zeros((m, d), self.point.dtype), S, self.batch, self.vector)
-        return jax.lax.fori_loop(0, blocks, add_block, zeros)
+        return jax.lax.fori_loop(
+            0, blocks, add_block, vary_alike(jnp.zeros((m, d), self.dtype), S, self)
+        )
 
-    def formed(self) -> Array:
-        require_room(self.rows, self.point)
-        return self._block(self.batch)
-
-
-class _CoupledRoot(_JacobianRoot):
-    """Rows or columns, whichever are fewer, come from derivatives of the whole batch."""
-
-    def _product(self, height: int, left: Callable[[Array], Array]) -> Array:
-        """L B, for the linear map L = `left` of `height` rows."""
-        outputs, push = jax.linearize(lambda v: self.model(v, self.batch.inputs), self.vector)
-        roots = loss_roots(self.loss, outputs, self.batch, self.n)
-        d, dtype = self.point.size, self.point.dtype
-
-        def times(v: Array) -> Array:
-            change = push(v).reshape(self.n, 1, self.k).astype(roots.dtype)
-            return left(jnp.sum(roots * change, axis=2).ravel().astype(dtype))
-
-        def on_unit_vectors(function: Callable[[Array], Array], count: int) -> Array:
-            return jax.lax.map(
-                lambda j: function(jax.nn.one_hot(j, count, dtype=dtype)),
-                jnp.arange(count),
-                batch_size=min(_PASSES_AT_ONCE, count),
-            )
-
-        if d <= height:
-            return on_unit_vectors(times, d).T
-        pull = jax.vjp(times, self.vector)[1]
-        return on_unit_vectors(lambda u: pull(u)[0], height)
-
-    def sketched(self, S: Sketch) -> Array:
-        return self._product(S.shape[0], S.apply)
-
-    def formed(self) -> Array:
-        require_room(self.rows, self.point)
-        return self._product(self.rows, lambda column: column)
+    def _formed(self, name: str = "A", remedy: str = "Use a sketch with fewer rows.") -> Array:
+        require_dense_room(name, self, remedy)
+        return self.rows(jnp.arange(self.shape[0], dtype=jnp.int32))
 
 
-def _sliceable(inputs: Any, n: int) -> Any:
-    """`inputs` as arrays that each have one row for each example."""
-
-    def convert(leaf: Any) -> Array:
+def _require_rows(inputs: Any, n: int) -> None:
+    for leaf in jax.tree.leaves(inputs, is_leaf=is_sparse):
         if is_sparse(leaf) or jnp.shape(leaf)[:1] != (n,):
             raise ValueError(
                 f"inputs must be dense arrays with {n} rows like the model's outputs, got "
                 f"{describe(leaf)}. For any other inputs, pass per_example=False."
             )
-        return jnp.asarray(leaf)
-
-    return jax.tree.map(convert, inputs, is_leaf=is_sparse)
 
 
 @dataclasses.dataclass(frozen=True)
 class _GaussNewtonCurvature(Curvature):
+    """Row (i, c) of B is roots[i, c] times the Jacobian of example i's k outputs."""
+
     model_fn: Callable[[Any, Any], Array]
     loss: Loss
     per_example: bool
 
-    def root(self, point: Parameters, keywords: Mapping[str, Any]) -> Root:
+    def at(self, point: Parameters, keywords: Mapping[str, Any], undamped: Any) -> LocalCurvature:
         def model(vector: Array, inputs: Any) -> Array:
             return self.model_fn(point.complete(point.unflatten(vector)), inputs)
 
         batch = read_batch(keywords)
-        outputs = jax.eval_shape(lambda: self.model_fn(point.complete(point.own), batch.inputs))
+        inputs = as_data("inputs", batch.inputs)
+        outputs = jax.eval_shape(lambda: model(point.vector, inputs))
         if getattr(outputs, "ndim", 0) == 0 or not jnp.issubdtype(outputs.dtype, jnp.floating):
             raise TypeError(
                 "model_fn must return one real array with a row for each example, "
                 f"got {describe(outputs)}."
             )
-        n = outputs.shape[0]
-        batch = checked(batch, n)
-        if not self.per_example:
-            return _CoupledRoot(model, self.loss, point, batch, n, outputs.size // n)
-        batch = batch._replace(inputs=_sliceable(batch.inputs, n))
-        return _PerExampleRoot(model, self.loss, point, batch, n, outputs.size // n)
+        batch = checked(batch, outputs.shape[0])
+        if self.per_example:
+            _require_rows(inputs, len(outputs))
+        n, k, filled = (
+            len(outputs),
+            outputs.size // len(outputs),
+            without_gaps(inputs, batch.weights),
+        )
+        # Where examples do not interact, a gap spoils only its own row, and no copy is needed.
+        outputs = model(point.vector, inputs if self.per_example else filled)
+        roots, residuals, is_stand_in = loss_roots(self.loss, outputs, batch, undamped)
+        roots = roots.astype(point.dtype)
+
+        def weighted(vector: Array) -> Array:
+            outputs = model(vector, filled).reshape(n, 1, k).astype(point.dtype)
+            return jnp.sum(roots * outputs, axis=2).ravel()
+
+        def gradient(row: Array) -> Array:
+            alone, root = (
+                jax.tree.map(lambda x: x[row // k][None], inputs),
+                roots[row // k, row % k],
+            )
+            outputs, pull = jax.vjp(lambda v: model(v, alone).ravel(), point.vector)
+            return jnp.where(jnp.all(root == 0), 0, pull(root.astype(outputs.dtype))[0])
+
+        whole = Closure.of(weighted, point.vector), point.vector, False
+        root = RowwiseJacobian(*whole, jax.vmap(gradient)) if self.per_example else Jacobian(*whole)
+        return LocalCurvature(root, residuals.ravel(), is_stand_in)
 
 
 def gauss_newton_curvature(

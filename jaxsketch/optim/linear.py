@@ -1,54 +1,58 @@
 """The curvature of a linear model, whose square root is the data with its rows scaled."""
 
 import dataclasses
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.experimental.sparse import BCOO
 
+from jaxsketch._core.arithmetic import weigh_rows
 from jaxsketch._core.checks import require_function
-from jaxsketch._core.inputs import as_array, is_sparse
 from jaxsketch.kernels.sharding import vary_alike
+from jaxsketch.operators.base import Operator
 from jaxsketch.operators.conversion import as_matrix
-from jaxsketch.optim.curvature import Curvature, Root, real_operand, require_room
-from jaxsketch.optim.loss import Loss, checked, loss_roots, read_batch
+from jaxsketch.optim.batch import checked, read_batch
+from jaxsketch.optim.curvature import Curvature, LocalCurvature, real_operand, stored_entries
+from jaxsketch.optim.loss import Loss, loss_roots
 from jaxsketch.optim.parameters import Parameters
-from jaxsketch.sketches.base import Sketch
 
 
-@dataclasses.dataclass(frozen=True)
-class _LinearRoot(Root):
-    """Row (c, i) of B is features[i] ⊗ roots[i, c], with one block of features for each leaf."""
+class _LinearRoot(Operator):
+    """Row (c, i) is features[i] ⊗ roots[i, c], with one block of features for each leaf."""
 
-    point: Parameters
-    features: list[Any]
+    features: list[Operator]
     roots: Array
 
-    @property
-    def rows(self) -> int:
-        return self.roots.shape[0] * self.roots.shape[1]
+    def matmat(self, x: Array) -> Array:
+        n, k, _ = self.roots.shape
+        ends = list(itertools.accumulate(k * X.shape[1] for X in self.features))
+        parts = zip(self.features, jnp.split(x, ends[:-1]), strict=True)
+        outputs: Any = sum(X._multiply(part.reshape(X.shape[1], -1)) for X, part in parts)
+        outputs = weigh_rows(outputs, jnp.any(self.roots != 0, axis=(1, 2)).astype(x.dtype))
+        rows = jnp.sum(self.roots[..., None] * outputs.reshape(n, 1, k, -1), axis=2)
+        return jnp.swapaxes(rows, 0, 1).reshape(n * k, -1)
 
-    @property
-    def nonzeros(self) -> int | None:
-        counts = [X.nse for X in self.features if isinstance(X, BCOO)]
-        return sum(counts) * self.roots.shape[1] ** 2 if counts else None
+    def rows(self, indices: Array) -> Array:
+        output, example = jnp.divmod(indices, len(self.roots))
+        roots = self.roots[example, output][:, None, :]
+        blocks = (
+            jnp.where(roots == 0, 0, X.rows(example)[:, :, None] * roots) for X in self.features
+        )
+        return jnp.concatenate([block.reshape(len(indices), -1) for block in blocks], axis=1)
 
-    def sketched(self, S: Sketch) -> Array:
+    def _sketched(self, S: Any, scale: Array | None = None, start: Array | None = None) -> Array:
+        if scale is not None or start is not None:
+            return super()._sketched(S, scale, start)
         return jnp.concatenate([self._sketch_block(S, X) for X in self.features], axis=1)
 
-    def _sketch_block(self, S: Sketch, X: Any) -> Array:
+    def _sketch_block(self, S: Any, X: Operator) -> Array:
         n, k, _ = self.roots.shape
-        zeros = vary_alike(jnp.zeros((S.shape[0], X.shape[1]), X.dtype), S, X, self.roots)
         if k == 1:
-            scale = self.roots[:, 0, 0]
-            if not is_sparse(X):
-                return S.apply(X, scale=scale)
-            # The branch makes XLA store the scales. Otherwise it computes a row's derivatives
-            # again for each of its non-zeros, even across an optimization barrier.
-            return jax.lax.cond(jnp.any(scale != 0), lambda: S.apply(X, scale=scale), lambda: zeros)
+            return X._sketched(S, self.roots[:, 0, 0])
+        zeros = vary_alike(jnp.zeros((S.shape[0], X.shape[1]), X.dtype), S, X, self.roots)
 
         def for_output(scales: Array) -> Array:
             def add(c: Array, total: Array) -> Array:
@@ -59,15 +63,10 @@ class _LinearRoot(Root):
         blocks = jax.lax.map(for_output, self.roots.transpose(2, 1, 0))
         return jnp.moveaxis(blocks, 0, 2).reshape(S.shape[0], -1)
 
-    def formed(self) -> Any:
+    def _as_given(self) -> Any:
         if self.roots.shape[1] == len(self.features) == 1:
-            return (
-                as_matrix("inputs", self.features[0])._scale_rows(self.roots[:, 0, 0])._as_given()
-            )
-        require_room(self.rows, self.point)
-        roots = jnp.swapaxes(self.roots, 0, 1)[:, :, None, :]
-        blocks = [as_array("inputs", X)[None, :, :, None] * roots for X in self.features]
-        return jnp.concatenate([block.reshape(self.rows, -1) for block in blocks], axis=1)
+            return self.features[0]._scale_rows(self.roots[:, 0, 0])._as_given()
+        return self._formed()
 
 
 def _coefficient_index(shapes: list[tuple[int, ...]], features: int) -> int:
@@ -92,21 +91,23 @@ def _coefficient_index(shapes: list[tuple[int, ...]], features: int) -> int:
 class _LinearCurvature(Curvature):
     loss: Loss
 
-    def root(self, point: Parameters, keywords: Mapping[str, Any]) -> Root:
+    def at(self, point: Parameters, keywords: Mapping[str, Any], undamped: Any) -> LocalCurvature:
         batch = read_batch(keywords)
         X = real_operand("inputs", as_matrix("inputs", batch.inputs), point)
-        n = X.shape[0]
-        batch = checked(batch, n)
+        batch = checked(batch, X.shape[0])
         leaves = [jnp.asarray(x, X.dtype) for x in jax.tree.leaves(point.complete(point.own))]
         index = _coefficient_index([leaf.shape for leaf in leaves], X.shape[1])
         # Written as an objective would write it, so that XLA can share the product with it.
-        outputs = X @ leaves[index]
+        outputs = X._as_given() @ leaves[index]
         if len(leaves) == 2:
             outputs = outputs + leaves[1 - index].reshape(1, *outputs.shape[1:])
-        roots = loss_roots(self.loss, outputs, batch, n)
-        ones = jnp.ones_like(roots[:, 0, :1])
+        roots, residuals, is_stand_in = loss_roots(self.loss, outputs, batch, undamped)
+        ones = as_matrix("the intercept's column", jnp.ones_like(roots[:, 0, :1]))
         features = [X if i == index else ones for i, moves in enumerate(point.moving()) if moves]
-        return _LinearRoot(point, features, roots)
+        root = _LinearRoot((residuals.size, point.size), features, roots)
+        entries = stored_entries(X)
+        nonzeros = entries and entries * roots.shape[1] ** 2
+        return LocalCurvature(root, residuals.T.ravel(), is_stand_in, nonzeros)
 
 
 def linear_curvature(loss: Loss) -> Curvature:

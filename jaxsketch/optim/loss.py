@@ -1,99 +1,84 @@
-"""The batch of examples, and square roots of the Hessians of their losses."""
+"""Square roots of the Hessians of the examples' losses."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._core.arithmetic import safe_sqrt
+from jaxsketch._core.arithmetic import nonzero, safe_sqrt
 from jaxsketch._core.dtypes import working_dtype
-from jaxsketch._core.inputs import as_row_values
-from jaxsketch.optim.keywords import keywords_for
+from jaxsketch.optim.batch import Batch
 
 Loss: TypeAlias = Callable[[Array, Any], Array]
 
 
-class Batch(NamedTuple):
-    """The keywords of `update` that the built-in curvatures read."""
+class LossRoots(NamedTuple):
+    """The mean loss to second order in the k outputs of each of n examples.
 
-    inputs: Any
-    targets: Any
-    weights: Any = None
-
-
-def read_batch(keywords: Mapping[str, Any]) -> Batch:
-    """The batch among the keywords of `update`."""
-
-    def curvature(params: Any, inputs: Any, targets: Any, weights: Any = None) -> None: ...
-
-    return Batch(**keywords_for("the curvature", curvature, keywords))
-
-
-def checked(batch: Batch, n: int) -> Batch:
-    """The batch with its weights, and the leaves of its targets, as arrays of n rows."""
-    if n == 0:
-        raise ValueError("inputs must have at least one row, got none.")
-    targets = jax.tree.map(jnp.asarray, batch.targets, is_leaf=_is_list_of_numbers)
-    for leaf in jax.tree.leaves(targets):
-        if leaf.shape[:1] != (n,):
-            raise ValueError(
-                f"targets must have {n} rows like inputs, got shape {leaf.shape}. "
-                "Bind what all examples share into the loss."
-            )
-    weights = None if batch.weights is None else as_row_values("weights", batch.weights, n)
-    return Batch(batch.inputs, targets, weights)
-
-
-def _is_list_of_numbers(node: Any) -> bool:
-    return isinstance(node, list) and all(isinstance(x, int | float | list) for x in node)
-
-
-def loss_roots(loss: Loss, outputs: Array, batch: Batch, n: int) -> Array:
-    """R of shape (examples, k, k), where R[i]ᵀR[i] is the mean loss's Hessian in `outputs[i]`.
-
-    The mean is over n examples, of which these may be a block. Negative curvature is dropped.
+    Attributes:
+        roots: Shape (n, k, k): roots[i]ᵀ roots[i] is the Hessian, without negative curvature.
+        residuals: Shape (n, k): roots[i]ᵀ residuals[i] is the gradient, as far as it can be.
+        is_stand_in: Whether every Hessian is zero, and the roots are the identity's instead.
     """
-    outputs = outputs.astype(working_dtype(outputs.dtype))
-    count = len(outputs)
-    k = outputs.size // count
+
+    roots: Array
+    residuals: Array
+    is_stand_in: Array
+
+
+def loss_roots(loss: Loss, outputs: Array, batch: Batch, undamped: Any) -> LossRoots:
+    """Those of `mean(weights * loss(outputs, targets))`. Only if `undamped` may they stand in."""
+    outputs = jax.lax.stop_gradient(outputs.astype(working_dtype(outputs.dtype)))
+    n, k = len(outputs), outputs.size // len(outputs)
 
     def total(outputs: Array) -> Array:
         values = loss(outputs, batch.targets)
-        if jnp.shape(values)[:1] != (count,) or values.size > outputs.size:
+        if jnp.shape(values)[:1] != (n,) or values.size > outputs.size:
             raise ValueError(
                 f"loss must return a value for each example or each output, got shape "
                 f"{jnp.shape(values)} for outputs of shape {outputs.shape}. Leave out the mean, "
                 "and check that the targets' shape fits."
             )
-        return jnp.sum(values) / (values.size // count)
+        return jnp.sum(values) / (values.size // n)
 
-    def column(unit: Array) -> Array:
+    def column(unit: Array) -> tuple[Array, Array]:
         # Examples do not interact, so one product gives a column of every example's Hessian.
         tangent = jnp.zeros_like(outputs) + unit.reshape(1, *outputs.shape[1:])
-        return jax.jvp(jax.grad(total), (outputs,), (tangent,))[1].reshape(count, k)
+        slopes, bends = jax.jvp(jax.grad(total), (outputs,), (tangent,))
+        return slopes.reshape(n, k), bends.reshape(n, k)
 
-    hessians = jax.vmap(column, out_axes=2)(jnp.eye(k, dtype=outputs.dtype))
-    roots = _semidefinite_roots(hessians) * n**-0.5
-    if batch.weights is None:
-        return roots
-    return roots * jnp.sqrt(batch.weights.astype(roots.dtype))[:, None, None]
+    identity = jnp.eye(k, dtype=outputs.dtype)
+    slopes, hessians = jax.vmap(column, out_axes=(None, 2))(identity)
+    roots, residuals = _semidefinite_roots(hessians, slopes)
+    weights = jnp.ones(n, roots.dtype) if batch.weights is None else batch.weights
+    scale = jnp.sqrt(weights.astype(roots.dtype) / n)[:, None, None]
+    roots = jnp.where(scale == 0, 0, roots * scale)
+    residuals = jnp.where(scale[:, 0] == 0, 0, residuals * scale[:, 0])
+    # Unlike a gradient step, one of least squares does not depend on the parameters' units.
+    is_stand_in = undamped & jnp.all(roots == 0)
+    # A branch also makes XLA store the roots, where it would compute them for each sparse entry.
+    stored = jax.lax.cond(is_stand_in, lambda: roots + identity[None] * scale, lambda: roots)
+    return LossRoots(stored, residuals, is_stand_in)
 
 
-def _semidefinite_roots(hessians: Array) -> Array:
+def _semidefinite_roots(hessians: Array, slopes: Array) -> tuple[Array, Array]:
     """Cholesky with pivoting on all examples at once: a softmax's Hessian is always singular."""
     k = hessians.shape[1]
     if k == 1:
-        return safe_sqrt(jnp.maximum(hessians, 0))
+        roots = safe_sqrt(jnp.maximum(hessians, 0))
+        return roots, slopes / nonzero(roots[:, 0], jnp.inf)
 
-    def eliminate(rest: Array, _: None) -> tuple[Array, Array]:
+    def eliminate(carry: tuple[Array, Array], _: None) -> tuple[Any, Any]:
+        rest, slopes = carry
         bounds = safe_sqrt(jnp.maximum(jnp.diagonal(rest, axis1=1, axis2=2), 0))
-        pivot = jnp.max(bounds, axis=1, keepdims=True)
+        pivot = nonzero(jnp.max(bounds, axis=1, keepdims=True), jnp.inf)
         chosen = jax.nn.one_hot(jnp.argmax(bounds, axis=1), k, dtype=rest.dtype)
-        row = jnp.sum(rest * chosen[:, :, None], axis=1) / jnp.where(pivot == 0, 1, pivot)
         # A semidefinite matrix meets these bounds. They stop a pivot that is only rounding noise.
-        row = jnp.clip(row, -bounds, bounds)
-        return rest - row[:, :, None] * row[:, None, :], row
+        row = jnp.clip(jnp.sum(rest * chosen[:, :, None], axis=1) / pivot, -bounds, bounds)
+        residual = jnp.sum(slopes * chosen, axis=1, keepdims=True) / pivot
+        return (rest - row[:, :, None] * row[:, None, :], slopes - row * residual), (row, residual)
 
-    return jnp.swapaxes(jax.lax.scan(eliminate, hessians, length=k)[1], 0, 1)
+    rows, residuals = jax.lax.scan(eliminate, (hessians, slopes), length=k)[1]
+    return jnp.swapaxes(rows, 0, 1), residuals[:, :, 0].T

@@ -8,20 +8,22 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxsketch._core.arithmetic import dot
 from jaxsketch._core.checks import require_function
+from jaxsketch._core.frames import warn_if_misaligned
 from jaxsketch.kernels.sharding import with_automatic_axes
-from jaxsketch.optim import safeguards
+from jaxsketch.optim.batch import Batch, as_data
 from jaxsketch.optim.curvature import Curvature
-from jaxsketch.optim.direction import Direction, check_non_negative
+from jaxsketch.optim.damping import adapt, check_non_negative, was_cut
+from jaxsketch.optim.direction import Direction
 from jaxsketch.optim.keywords import USAGE, keywords_for
+from jaxsketch.optim.line_search import Objective, search
 from jaxsketch.optim.parameters import Parameters
 from jaxsketch.optim.state import SketchedNewtonState
 from jaxsketch.sketches.family import Family
 
-# Maps the flat updates, the state, the parameters and the keywords to a flat step and a state.
+# Maps the updates, the state, the parameters and the keywords to a flat step and a state.
 _Step = Callable[
-    [Array, SketchedNewtonState, Parameters, dict[str, Any]], tuple[Array, SketchedNewtonState]
+    [Any, SketchedNewtonState, Parameters, dict[str, Any]], tuple[Array, SketchedNewtonState]
 ]
 
 
@@ -34,6 +36,8 @@ def scale_by_sketched_newton(
     damping: Any = 0.0,
     bias_correction: bool = True,
     refresh_every: int | None = None,
+    method: str | None = None,
+    momentum: float = 0.0,
 ) -> optax.GradientTransformationExtraArgs:
     """Multiplies the updates by an estimate of (BᵀB + damping)⁻¹, from a fresh sketch of B.
 
@@ -67,7 +71,15 @@ def scale_by_sketched_newton(
             by it, with d_eff the effective dimension. With m ≤ d it also raises the damping until
             d_eff ≤ m/2.
         refresh_every: Keep each factorisation in the state and use it for this many updates. It is
-            replaced sooner after a fallback. A change of damping waits for the next one.
+            replaced sooner after a fallback. A change of damping waits for the next one. With
+            `method="cg"` it applies to the Nyström preconditioner, and the default is 5.
+        method: How to solve for the step. `"rows"` sketches the rows of B, as `None` does.
+            `"examples"` solves exactly in the space of B's n rows, in O(n²d) time and O(n²)
+            memory. `"cg"` runs conjugate gradients on products with B, with a Nyström
+            preconditioner of rank `m`. `"auto"` takes `"examples"` if n < d and n ≤ 4096, else
+            `"rows"` if d ≤ 4096, and else `"cg"`.
+        momentum: For `"examples"`: the damping pulls the step towards this multiple of the last
+            one, as in SPRING. It suits minibatches, with values from 0.9 to 0.99.
 
     Examples:
         >>> X = jax.random.normal(jax.random.key(0), (5000, 3))
@@ -78,8 +90,19 @@ def scale_by_sketched_newton(
         >>> (w - step).round().tolist()
         [1.0, 2.0, 3.0]
     """
-    direction = Direction(key, curvature, m, sketch, damping, bias_correction, refresh_every)
-    return _transformation(direction, direction)
+    direction = Direction(
+        key, curvature, m, sketch, damping, bias_correction, refresh_every, method, momentum
+    )
+
+    def step(
+        updates: Any, state: SketchedNewtonState, point: Parameters, keywords: dict[str, Any]
+    ) -> tuple[Array, SketchedNewtonState]:
+        unknown_value = jnp.zeros((), point.dtype)
+        return direction(point.flatten("updates", updates), unknown_value, state, point, keywords)[
+            :2
+        ]
+
+    return _transformation(direction, step)
 
 
 def sketched_newton(
@@ -93,6 +116,8 @@ def sketched_newton(
     learning_rate: optax.ScalarOrSchedule | None = None,
     bias_correction: bool = True,
     refresh_every: int | None = None,
+    method: str | None = None,
+    momentum: float = 0.0,
 ) -> optax.GradientTransformationExtraArgs:
     """Newton's method with a sketched Hessian, a line search and adaptive damping.
 
@@ -106,6 +131,8 @@ def sketched_newton(
     - `value` and `grad`: its value and gradient at `params`. They default to an evaluation of
       `value_fn` and to `updates`. Pass `grad` if earlier members of a chain change the updates.
     - The curvature's data: `inputs`, `targets` and optionally `weights`.
+    - `value_slack`: by how much the objective may rise. Set it to the objective's rounding error,
+      and steps go on to the accuracy of the gradient.
     - `all_params`: under `optax.masked` or `optax.partition`, the parameters with nothing hidden.
 
     Derivatives of `update` treat the preconditioner and the step length as constants. That makes
@@ -117,13 +144,15 @@ def sketched_newton(
         m: As in `scale_by_sketched_newton`.
         sketch: As in `scale_by_sketched_newton`.
         damping: As in `scale_by_sketched_newton`. Set it to the objective's ℓ2 penalty.
-        adaptive_damping: Whether to add more damping, as Levenberg and Marquardt do. The addition
+        adaptive_damping: Whether to add a multiple of the Hessian's diagonal, as Marquardt does. It
             starts at zero, rises when the search halves a step or worse, and falls after full ones.
         learning_rate: The first and longest step length to try, or a schedule for it. Let it decay
             on minibatches. By default the search starts at 1 and may go further.
         bias_correction: As in `scale_by_sketched_newton`.
         refresh_every: As in `scale_by_sketched_newton`. A step that was halved or worse also ends
             a factorisation's use.
+        method: As in `scale_by_sketched_newton`.
+        momentum: As in `scale_by_sketched_newton`.
 
     Examples:
         >>> loss, l2 = optax.sigmoid_binary_cross_entropy, 1e-3
@@ -144,28 +173,35 @@ def sketched_newton(
         >>> bool(state.decrement < 1e-3)
         True
     """
-    direction = Direction(key, curvature, m, sketch, damping, bias_correction, refresh_every)
+    direction = Direction(
+        key, curvature, m, sketch, damping, bias_correction, refresh_every, method, momentum
+    )
     if learning_rate is not None and not callable(learning_rate):
         check_non_negative("learning_rate", learning_rate)
 
     def step(
-        updates: Array, state: SketchedNewtonState, point: Parameters, keywords: dict[str, Any]
+        updates: Any, state: SketchedNewtonState, point: Parameters, keywords: dict[str, Any]
     ) -> tuple[Array, SketchedNewtonState]:
-        objective, value, gradient = _read_objective(updates, point, keywords)
-        rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
-        ascent, state = direction(updates, state, point, keywords)
-        length, taken = jax.lax.stop_gradient(
-            _search(objective, value, gradient, updates, point, -ascent, rate)
+        objective, updates = (
+            _read_objective(updates, point, keywords),
+            point.flatten("updates", updates),
         )
-        extra = state.extra_damping
+        rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
+        # That is what optax.freeze leaves, earlier in a chain.
+        frozen = (
+            None if objective.gradient is None else point.zeroed_leaves(objective.gradient, updates)
+        )
+        ascent, state, sizes = direction(updates, objective.value, state, point, keywords, frozen)
+        length, taken = jax.lax.stop_gradient(search(objective, updates, point, -ascent, rate))
+        length, extra = jnp.where(taken == 0, 0, length), state.extra_damping
         if adaptive_damping:
-            extra = jax.lax.stop_gradient(safeguards.adapt_damping(extra, taken, updates, ascent))
+            extra = adapt(*jax.lax.stop_gradient((extra, taken, updates, ascent, sizes)))
         cleared = (extra == 0) & (state.extra_damping > 0)
         return -length * ascent, state._replace(
             step_length=length,
             fallback=state.fallback | (taken == 0),
             extra_damping=extra,
-            uses=jnp.where(safeguards.was_cut(taken) | cleared, 0, state.uses),
+            uses=jnp.where(was_cut(taken) | cleared, 0, state.uses),
         )
 
     return _transformation(direction, step)
@@ -186,8 +222,9 @@ def _transformation(direction: Direction, step: _Step) -> optax.GradientTransfor
         point = Parameters(params, all_params)
         if point.size == 0:
             return updates, state
+        warn_if_misaligned(**{name: keywords.get(name) for name in Batch._fields})
         try:
-            change, state = step(point.flatten("updates", updates), state, point, keywords)
+            change, state = step(updates, state, point, keywords)
         except Exception as error:
             if point.lacks_hidden_parts():
                 error.add_note(
@@ -200,49 +237,26 @@ def _transformation(direction: Direction, step: _Step) -> optax.GradientTransfor
     return optax.GradientTransformationExtraArgs(direction.init, update)
 
 
-def _read_objective(
-    updates: Array, point: Parameters, keywords: dict[str, Any]
-) -> tuple[Callable[[Any], Array], Array, Array]:
-    """The objective as a function of the moving parameters, its value and its flat gradient."""
+def _read_objective(updates: Any, point: Parameters, keywords: dict[str, Any]) -> Objective:
     data = dict(keywords)
     value_fn, value, grad = (data.pop(name, None) for name in ("value_fn", "value", "grad"))
+    slack = jnp.asarray(data.pop("value_slack", 0), point.dtype)
     require_function("value_fn", value_fn, USAGE)
     data = keywords_for("value_fn", value_fn, data)
+    # It must see what the curvature sees, where JAX itself would wrap a large integer.
+    for name in data.keys() & {*Batch._fields, "args"}:
+        if not hasattr(data[name], "columns"):
+            data[name] = as_data(name, data[name])
 
     def scalar(name: str, result: Any) -> Array:
         if isinstance(result, tuple) or jnp.ndim(result) != 0:
             raise TypeError(f"{name} must be one number, without auxiliary data. {USAGE}")
         return jnp.asarray(result).astype(point.dtype)
 
-    def objective(params: Any) -> Array:
+    def function(params: Any) -> Array:
         return scalar("The result of value_fn", value_fn(point.complete(params), **data))
 
-    value = objective(point.own) if value is None else scalar("value", value)
-    return objective, value, updates if grad is None else point.flatten("grad", grad)
-
-
-def _search(
-    objective: Callable[[Any], Array],
-    value: Array,
-    gradient: Array,
-    updates: Array,
-    point: Parameters,
-    descent: Array,
-    rate: Any,
-) -> tuple[Array, Array]:
-    """The step length, and the search's `outcome`."""
-    decay, only_decay = safeguards.weight_decay(point, updates, gradient)
-    penalty_slope = dot(decay * point.flatten("params", point.own), descent)
-    penalty_bend = dot(decay * descent, descent) / 2
-
-    def along(t: Array) -> Array:
-        # The very point that the user will reach, rounded as it will be.
-        moved = optax.apply_updates(point.own, point.unflatten(t * descent))
-        return objective(moved) + t * (penalty_slope + t * penalty_bend)
-
-    first = jnp.asarray(1 if rate is None else rate).astype(point.dtype)
-    # A longer step would undo any clipping.
-    longest = jnp.where(only_decay, jnp.inf, first) if rate is None else first
-    slope = dot(gradient, descent) + penalty_slope
-    length = safeguards.line_search(along, value, slope, first, longest)
-    return length, safeguards.outcome(length, first, value, slope)
+    value = function(point.own) if value is None else scalar("value", value)
+    gradient = None if grad is None else point.flatten("grad", grad)
+    is_changed = list(map(id, jax.tree.leaves(grad))) != list(map(id, jax.tree.leaves(updates)))
+    return Objective(function, value, gradient if is_changed else None, slack)

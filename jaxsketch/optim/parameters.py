@@ -47,6 +47,11 @@ class Parameters:
         """The type of the vector."""
         return working_dtype(*map(jnp.result_type, jax.tree.leaves(self.own)))
 
+    @property
+    def vector(self) -> Array:
+        """The entries that are not hidden."""
+        return self.flatten("params", self.own)
+
     def flatten(self, name: str, tree: Any) -> Array:
         """The entries of a pytree like the parameters that are not hidden, as a vector."""
 
@@ -83,6 +88,14 @@ class Parameters:
             self.whole,
             is_leaf=_is_hidden,
         )
+
+    def zeroed_leaves(self, before: Array, after: Array) -> Array:
+        """Which entries lie in a leaf that is zero in the vector `after`, but was not `before`."""
+        zeroed = jax.tree.map(
+            lambda old, new: jnp.full(old.shape, jnp.all(new == 0) & jnp.any(old != 0)),
+            *map(self.unflatten, (before, after)),
+        )
+        return self.flatten("updates", zeroed) > 0
 
     def moving(self) -> list[bool]:
         """For each leaf of the completed parameters, whether this optimizer moves it."""

@@ -3,23 +3,24 @@
 The inverse of XᵀX + λI is too large on average. With q = d_eff/m, where d_eff is the trace of
 BᵀB (BᵀB + λI)⁻¹, the inverse of XᵀX/(1 - q) + λI is nearly unbiased, and 1 - q is the step length
 that best allows for its variance.
+
+All of this runs in NumPy where it can, which spares the compiler most of an optimizer's step.
 """
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from jaxsketch._core.arithmetic import binary_scale, dot, largest, norm
-from jaxsketch.kernels import lapack
-from jaxsketch.kernels.cholesky import inverse_cholesky
-from jaxsketch.kernels.normal import gram
-from jaxsketch.kernels.sharding import vary_alike
-from jaxsketch.linalg.cholesky_qr import factorize
-from jaxsketch.linalg.factorization import column_scale
+from jaxsketch._core.arithmetic import dot, nonzero, norm, rescale, scale_rows
+from jaxsketch._core.arrays import Array, namespace
+from jaxsketch.kernels import lapack, normal
+from jaxsketch.kernels.control import while_loop
+from jaxsketch.kernels.offload import offload
+from jaxsketch.linalg.equilibrated import equilibrate
+from jaxsketch.linalg.factorization import Factorization
+from jaxsketch.linalg.rounding import epsilon
+from jaxsketch.optim.damping import Problem, least_ridge, parameter_sizes
 
 # From this many rows a column, taking d for d_eff misjudges the Hessian by at most a seventh,
 # which is not worth an eigendecomposition.
@@ -28,19 +29,17 @@ _AMPLE_ROWS = 8
 # share of m, or the step would be far too long in the others.
 _MAX_SHARE = 0.5
 _BISECTIONS = 30
-# A preconditioner can bear this relative error from the rounding of the Gram matrix.
-_GRAM_ERROR = 1e-2
 
 
 class InverseHessian(NamedTuple):
     """An estimate of the inverse of the damped Hessian.
 
-    It is WᵀW if `outer` is zero, and outer² (I - WᵀW) otherwise. Saved states hold these fields,
-    so their meaning must not change.
+    It is WᵀW if `outer` is zero, and outer (I - WᵀW) outer otherwise. Saved states hold these
+    fields, so their meaning must not change.
 
     Attributes:
         matrix: W, of shape (min(m, d), d).
-        outer: A scalar.
+        outer: A scalar, or a diagonal if it is not to be saved.
         shrink: The step length that suits the estimate's variance, 1 - d_eff/m.
     """
 
@@ -48,138 +47,173 @@ class InverseHessian(NamedTuple):
     outer: Array
     shrink: Array
 
+    def solve(self, gradient: Array) -> Array:
+        """The estimate times a vector."""
+        xp, (W, outer, _) = namespace(gradient), self
+        scaled = nonzero(outer) * gradient
+        product = dot(dot(W, scaled), W)
+        return xp.where(outer == 0, product, outer * (scaled - product))
 
-@functools.partial(jax.jit, static_argnames="debias")
-def precondition(
-    X: Array, damping: Array, gradient: Array, *, debias: bool
-) -> tuple[InverseHessian, Array]:
-    """The preconditioner, and whether it is a fallback.
+    def decrement(self, gradient: Array) -> Array:
+        """√(gᵀH⁻¹g), also where its square would overflow or underflow."""
+        xp, scaled = namespace(gradient), nonzero(self.outer) * gradient
+        whole, part = norm(scaled), norm(rescale(self.matrix, scaled).sum(axis=1))
+        rest = xp.sqrt(xp.maximum(whole - part, 0)) * xp.sqrt(whole + part)
+        return xp.where((self.outer == 0).all(), part, rest)
+
+
+class Preconditioner(NamedTuple):
+    """What one sketch gives.
+
+    Attributes:
+        inverse: With all damping.
+        decrement: With only the user's.
+        sizes: Shape (d,): the extra damping is a multiple of their squares.
+        fallback: Whether the sketch was singular or of no use.
+    """
+
+    inverse: InverseHessian
+    decrement: Array
+    sizes: Array
+    fallback: Array
+
+
+@offload
+def precondition(X: Array, problem: Problem, *, debias: bool, to_keep: bool) -> Preconditioner:
+    """The preconditioner from X, of shape (m, d).
 
     Args:
-        X: Shape (m, d).
-        damping: Shape (d,).
-        gradient: Shape (d,). It sizes the step when X is of no use.
+        X: B or its sketch.
+        problem: The gradient and the damping.
         debias: Whether to correct for X being a sketch.
+        to_keep: Whether the state is to hold the inverse, which then has a scalar `outer`.
     """
-    m, d = X.shape
-    tall = m > d if debias else m >= d
-    found, singular = (_tall if tall else _woodbury)(X, damping, debias)
-    usable = jnp.all(damping >= 0)
-    for part in found:
-        usable &= jnp.all(jnp.isfinite(part))
+    xp, (m, d) = namespace(X), X.shape
+    valid = (problem.damping >= 0).all()
+    problem = problem._replace(damping=xp.where(valid, problem.damping, 0))
+    is_tall = m > d if debias else m >= d
+    found, norms = _tall(X, problem, debias) if is_tall else _woodbury(X, problem, debias, to_keep)
+    curved = (norms > 0) | (problem.damping > 0)
+    usable = valid & curved.any() & xp.isfinite(norms).all()
+    usable &= xp.isfinite(found.inverse.matrix).all() & xp.isfinite(found.inverse.shrink)
+    # Along a slope with no curvature, nothing says how far the minimum is.
+    unknown = ((~curved | ~usable) & (problem.gradient != 0)).any()
     # A gradient step of at most unit length.
-    outer = jax.lax.rsqrt(jnp.maximum(norm(gradient), 1) + jnp.nanmax(damping, initial=0))
-    plain = InverseHessian(jnp.zeros_like(found.matrix), outer, jnp.ones_like(outer))
-    return jax.tree.map(functools.partial(jnp.where, usable), found, plain), singular | ~usable
+    root = xp.sqrt(xp.maximum(norm(problem.gradient), 1) + problem.damping.max())
+    plain = 0, 1 / (root * xp.sqrt(1 + problem.extra)), 1
+    return Preconditioner(
+        InverseHessian(
+            *(xp.where(usable, *pair) for pair in zip(found.inverse, plain, strict=True))
+        ),
+        xp.where(unknown, np.inf, xp.where(usable, found.decrement, 0)),
+        xp.where(usable, found.sizes, root),
+        found.fallback | ~usable,
+    )
 
 
-def solve(preconditioner: InverseHessian, gradient: Array) -> Array:
-    """The estimate of the inverse Hessian, times a vector."""
-    W, outer, _ = preconditioner
-    scaled = jnp.where(outer == 0, 1, outer) * gradient
-    product = dot(dot(W, scaled), W)
-    return jnp.where(outer == 0, product, outer * (scaled - product))
+def _tall(X: Array, problem: Problem, debias: bool) -> tuple[Preconditioner, Array]:
+    """By a factorisation of order d, and a second if there is extra damping; and X's norms."""
+    xp, (m, d), matrix = namespace(X), X.shape, equilibrate(X)
+    root = xp.sqrt(problem.damping)
+    own = xp.hypot(matrix.norms, root)
+    sizes = parameter_sizes(own, problem)
+
+    def invert(carry: tuple[Array, Preconditioner]) -> tuple[Array, Preconditioner]:
+        rounds, earlier = carry
+        added = xp.where(rounds == 0, 0, xp.sqrt(problem.extra) * sizes)
+        units = xp.where(own > 0, xp.hypot(own, added), xp.hypot(sizes, added))
+        ridge = (1 - d / m if debias else 1) * (xp.hypot(root, added) / units) ** 2
+        factor = matrix.factorize(units, ridge)
+        W, share = _debiased(factor, ridge, m) if debias else (factor.unscaled_whitener, zero)
+        # Where the sketch shows no curvature, take that of the diagonal.
+        W = scale_rows(xp.where(factor.kept[None], W, factor.null), 1 / units)
+        inverse = InverseHessian(W.T, zero, 1 - share)
+        decrement = xp.where(rounds == 0, inverse.decrement(problem.gradient), earlier.decrement)
+        return rounds + 1, Preconditioner(inverse, decrement, sizes, factor.rank < d)
+
+    zero = xp.zeros((), X.dtype)
+    nothing = InverseHessian(xp.zeros((d, d), X.dtype), zero, zero)
+    start = xp.zeros((), np.int32), Preconditioner(nothing, zero, sizes, zero > 0)
+    needed = 1 + (problem.extra > 0).astype(np.int32)
+    return while_loop(lambda carry: carry[0] < needed, invert, start, (X, problem))[1], matrix.norms
 
 
-def _tall(X: Array, damping: Array, debias: bool) -> tuple[InverseHessian, Array]:
-    """By a factorisation of order d."""
-    m, d = X.shape
-    kept = 1 - d / m if debias else 1.0
-    ridge = kept * damping
-    whitener, rank = _whiten(X, ridge)
-    in_range = jnp.arange(d, dtype=rank.dtype) < rank
-    W = jnp.where(in_range[None, :], whitener, 0)
+def _debiased(factor: Factorization, ridge: Array, m: int) -> tuple[Array, Array]:
+    """The whitener of XᵀX/(1 - q) + λ, and q, from that of XᵀX + ridge with ridge = (1 - d/m) λ."""
+    xp, W, d = namespace(ridge), factor.unscaled_whitener, len(ridge)
     # In W's basis XᵀX + ridge is the identity, and the ridge alone is ridge_rootᵀ ridge_root.
-    ridge_root = W * jnp.sqrt(ridge)[:, None]
-    if not debias:
-        share = jnp.zeros((), X.dtype)
-    elif m >= _AMPLE_ROWS * d:
-        share = (rank.astype(X.dtype) - jnp.sum(ridge_root**2)) / m
-        W = W * kept**0.5
-    else:
-        ridge_part, V = _eigh(dot(ridge_root.T, ridge_root) + jnp.diag((~in_range).astype(X.dtype)))
-        ridge_part = jnp.minimum(ridge_part, 1)
-        data, ridges = 1 - ridge_part, ridge_part / kept
-        share = _share(data, ridges, m, d / m)
-        W = dot(dot(W, V) * jax.lax.rsqrt(data / (1 - share) + ridges)[None, :], V.T)
-    W = jnp.where(in_range[None, :], W, whitener)
-    return InverseHessian(W.T, jnp.zeros_like(share), 1 - share), rank < d
+    ridge_root = scale_rows(W, xp.sqrt(ridge))
+    if m >= _AMPLE_ROWS * d:
+        return W * (1 - d / m) ** 0.5, (factor.rank.astype(W.dtype) - (ridge_root**2).sum()) / m
+    ridge_part, V = _eigh(normal.gram(ridge_root, None) + xp.diag((~factor.kept).astype(W.dtype)))
+    ridge_part = xp.minimum(ridge_part, 1)
+    data, ridges = 1 - ridge_part, ridge_part / (1 - d / m)
+    share = _share(data, ridges, m, d / m)
+    return dot(rescale(dot(W, V), (data / (1 - share) + ridges) ** -0.5), V.T), share
 
 
-def _whiten(X: Array, ridge: Array) -> tuple[Array, Array]:
-    """W and the rank. The first `rank` columns give W Wᵀ = (XᵀX + ridge)⁺, the rest its kernel."""
-    d, info = X.shape[1], jnp.finfo(X.dtype)
-    G = gram(X, None) + jnp.diag(ridge)
-    unit = jax.lax.rsqrt(jnp.diag(G))
-    inverse = inverse_cholesky(G * jnp.outer(unit, unit))
-    no_underflow = jnp.min(jnp.diag(G)) > info.tiny / info.eps**2
-    accurate = no_underflow & (jnp.sum(inverse**2) * info.eps < _GRAM_ERROR)
-
-    def without_squaring(_: object) -> tuple[Array, Array, Array]:
-        scale = column_scale(X, ridge)
-        factor, _ = factorize(X * (1 / scale)[None, :], X[:, :0], scale, ridge)
-        # Where the sketch shows no curvature, go by the diagonal, or by its mean where it is zero.
-        sizes = scale * factor.norms
-        sizes = jnp.where(sizes > 0, sizes, norm(sizes) * d**-0.5)
-        assumed = jnp.where(
-            jnp.arange(d, dtype=jnp.int32) < factor.rank, 1, norm(factor.null * sizes[:, None])
-        )
-        W = factor.whitener / scale[:, None] + factor.null / assumed[None, :]
-        return vary_alike((jnp.where(factor.finite, W, jnp.nan), factor.rank, jnp.array(True)))
-
-    # A loop of at most one round: unlike a cond, under vmap it runs only if some member needs it.
-    start = vary_alike((inverse.T * unit[:, None], jnp.int32(d), accurate))
-    return jax.lax.while_loop(lambda found: ~found[2], without_squaring, start)[:2]
-
-
-def _woodbury(X: Array, damping: Array, debias: bool) -> tuple[InverseHessian, Array]:
-    """By a factorisation of order m: (XᵀX + λI)⁻¹ = (I - Xᵀ(XXᵀ + λI)⁻¹X)/λ."""
-    m = len(X)
-    root = jnp.sqrt(jnp.max(damping))
-    scale = binary_scale(jnp.maximum(largest(X, None), root))
-    X, asked = X / scale, (root / scale) ** 2
-    data, U = _eigh(gram(X.T, None))
+def _woodbury(
+    X: Array, problem: Problem, debias: bool, to_keep: bool
+) -> tuple[Preconditioner, Array]:
+    """By a factorisation of order m: (XᵀX + λI)⁻¹ = (I - Xᵀ(XXᵀ + λI)⁻¹X)/λ; and X's norms."""
+    xp, norms = namespace(X), norm(X)
     # The subtraction loses as many digits as λ lies below the largest eigenvalue.
-    floor = float(jnp.finfo(X.dtype).eps) ** 0.75 * data[-1]
-    ridge, share = jnp.maximum(asked, floor), jnp.zeros_like(asked)
+    ridge = least_ridge(norms, problem, epsilon(X.dtype) ** 0.75, uniform=to_keep)
+    X = rescale(X, 1 / ridge.root)
+    data, U = _eigh(dot(X, X.T))
+    rotated, outer = dot(U.T, X), 1 / (ridge.root[0] if to_keep else ridge.root)
+
+    def inverse(times: Array, share: Array) -> InverseHessian:
+        W = scale_rows(rotated, (data + (1 - share) * times) ** -0.5)
+        return InverseHessian(W, outer / xp.sqrt(times), 1 - share)
+
+    times, share = ridge.times, xp.zeros((), X.dtype)
+    # The decrement along one axis is a lower bound, which no rounding of the ridge can hide.
+    axial = abs(problem.gradient) / nonzero(xp.hypot(norms, xp.sqrt(problem.damping)))
+    decrement = xp.maximum(inverse(share + 1, share).decrement(problem.gradient), axial.max())
     if debias:
-        ridge = _sufficient_ridge(data, ridge)
-        share = _share(data, ridge, m, _MAX_SHARE)
-    W = dot(U.T * jax.lax.rsqrt(data + (1 - share) * ridge)[:, None], X)
-    return InverseHessian(W, jax.lax.rsqrt(ridge) / scale, 1 - share), ridge <= floor
+        times = _sufficient_ridge(data, times)
+        share = _share(data, times, len(X), _MAX_SHARE)
+    singular = ridge.is_raised & (times <= 1)
+    return Preconditioner(inverse(times, share), decrement, ridge.sizes, singular), norms
 
 
 def _eigh(G: Array) -> tuple[Array, Array]:
     """Of a semidefinite matrix."""
     values, vectors = lapack.eigh(G)
-    return jnp.maximum(values, 0), vectors
+    return namespace(G).maximum(values, 0), vectors
 
 
 def _dimension(data: Array, ridge: Array, share: Array | float) -> Array:
     """d_eff as the sketch shows it, if d_eff/m is `share`, from the eigenvalues of both terms."""
-    return jnp.sum(data / (data + (1 - share) * ridge))
+    return (data / (data + (1 - share) * ridge)).sum()
 
 
 def _share(data: Array, ridge: Array, m: int, limit: float) -> Array:
     """The q ≤ limit at which the debiased sketch has d_eff = q m."""
-    ends = jnp.array([0, limit], data.dtype)
+    ends = namespace(data).array([0, limit], data.dtype)
     return _bisect(lambda q: _dimension(data, ridge, q) > q * m, *ends)
 
 
 def _sufficient_ridge(data: Array, ridge: Array) -> Array:
     """The least damping from `ridge` up at which d_eff is at most `_MAX_SHARE` of m."""
+    xp = namespace(data)
 
     def too_small(log_ridge: Array) -> Array:
-        return _dimension(data, jnp.exp(log_ridge), _MAX_SHARE) > _MAX_SHARE * len(data)
+        return _dimension(data, xp.exp(log_ridge), _MAX_SHARE) > _MAX_SHARE * len(data)
 
-    low, high = jnp.log(ridge), jnp.log(ridge + data[-1] / _MAX_SHARE)
-    return jnp.where(too_small(low), jnp.exp(_bisect(too_small, low, high)), ridge)
+    low, high = xp.log(ridge), xp.log(ridge + data[-1] / _MAX_SHARE)
+    return xp.where(too_small(low), xp.exp(_bisect(too_small, low, high)), ridge)
 
 
 def _bisect(too_small: Callable[[Array], Array], low: Array, high: Array) -> Array:
-    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (ends[0] + ends[1]) / 2
-        below = too_small(middle)
-        return jnp.where(below, middle, ends[0]), jnp.where(below, ends[1], middle)
+    xp = namespace(low)
 
-    return jax.lax.fori_loop(0, _BISECTIONS, halve, vary_alike((low, high), too_small(low)))[1]
+    def halve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, low, high = carry
+        middle = (low + high) / 2
+        below = too_small(middle)
+        return count + 1, xp.where(below, middle, low), xp.where(below, high, middle)
+
+    start = xp.zeros((), np.int32), low, high
+    return while_loop(lambda carry: carry[0] < _BISECTIONS, halve, start, too_small(low))[2]

@@ -1,4 +1,4 @@
-"""Each curvature's B against JAX's dense Hessians and Jacobians."""
+"""The step that each curvature gives, against JAX's dense Hessians and Jacobians."""
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,6 @@ from quick import quick_jit
 from support import KEY, assert_close, normal
 
 import jaxsketch as js
-from jaxsketch.optim import gauss_newton
-from jaxsketch.optim.curvature import as_curvature
-from jaxsketch.optim.parameters import Parameters
 
 pytestmark = pytest.mark.usefixtures("strict")
 
@@ -30,18 +27,26 @@ def poisson(outputs, targets):
     return exposure * jnp.exp(outputs) - counts * outputs
 
 
-def assert_root_of(hessian, curvature, params, all_params=None, m=M, **keywords):
-    """B squares to `hessian()`, and its sketch is the dense product."""
+def assert_root_of(hessian, curvature, params, m=M, **keywords):
+    """The exact step is that of `hessian()`, and a sketch of B is the dense product with it."""
+    gradient, unravel = ravel_pytree(params)
+
+    def step(**options):
+        opt = js.scale_by_sketched_newton(KEY, curvature, damping=1.0, **options)
+        return ravel_pytree(opt.update(unravel(gradient), opt.init(params), params, **keywords)[0])[
+            0
+        ]
 
     @quick_jit
     def run():
-        root = as_curvature(curvature).root(Parameters(params, all_params), keywords)
-        B, S = root.formed(), js.count_sketch(KEY, m, root.rows)
-        return B.todense() if isinstance(B, BCOO) else B, root.sketched(S), S.todense(), hessian()
+        families = js.count_sketch, lambda *arguments: js.count_sketch(*arguments).todense()
+        sketched = [step(m=m, sketch=family, bias_correction=False) for family in families]
+        return step(method="examples"), sketched, hessian()
 
-    B, sketched, S, expected = map(np.asarray, run())
-    assert_close(B.T @ B, expected)
-    assert_close(sketched, S @ B)
+    exact, (lazy, dense), H = jax.device_get(run())
+    assert_close(exact, np.linalg.solve(H + np.eye(len(H)), gradient), 2000)
+    assert_close(lazy, dense, 2000)
+    assert np.abs(lazy - exact).max() > 1e-6 * np.abs(exact).max()
 
 
 def hessian_of(model, loss, params, targets):
@@ -77,19 +82,46 @@ def test_a_hidden_intercept_shifts_the_outputs_and_has_no_column():
     w, loss = normal(P), optax.sigmoid_binary_cross_entropy
     hessian = hessian_of(lambda w: X @ w + 2.0, loss, w, LABELS > 0)
     data = {"inputs": X, "targets": LABELS > 0, "weights": WEIGHTS}
-    assert_root_of(hessian, js.linear_curvature(loss), (w, optax.MaskedNode()), (w, 2.0), **data)
+    assert_root_of(
+        hessian, js.linear_curvature(loss), (w, optax.MaskedNode()), all_params=(w, 2.0), **data
+    )
 
 
-def test_saturated_softmax_and_concave_losses_give_a_finite_root():
-    def formed(loss, w):
-        keywords = {"inputs": X, "targets": LABELS}
-        return js.linear_curvature(loss).root(Parameters(w), keywords).formed()
+def test_saturated_softmax_and_concave_losses_have_little_or_no_curvature():
+    def step(loss, w):
+        opt = js.scale_by_sketched_newton(KEY, js.linear_curvature(loss), damping=1.0)
+        return opt.update(w, opt.init(w), w, inputs=X, targets=LABELS)
 
-    saturated, concave = quick_jit(
-        lambda w: (formed(SOFTMAX, 40 * w), formed(lambda z, _: -(z**2), w))
-    )(normal((P, K)))
-    assert np.abs(saturated).max() <= np.abs(X).max() / np.sqrt(N)
-    assert not np.any(concave)
+    w = 40 * normal((P, K))
+    (saturated, state), (concave, _) = quick_jit(
+        lambda: (step(SOFTMAX, w), step(lambda z, _: -(z**2), w))
+    )()
+    assert not state.fallback and 0.5 < np.linalg.norm(saturated) / np.linalg.norm(w) <= 1
+    assert_close(concave, w)
+
+
+@pytest.mark.parametrize(
+    "curvature, kind",
+    [
+        (js.linear_curvature(optax.l2_loss), np.asarray),
+        (js.linear_curvature(optax.l2_loss), scipy.sparse.csr_array),
+        (js.gauss_newton_curvature(lambda w, x: x @ w, optax.l2_loss), np.asarray),
+        (
+            js.gauss_newton_curvature(lambda w, x: x @ w, optax.l2_loss, per_example=False),
+            np.asarray,
+        ),
+    ],
+    ids=["dense", "sparse", "per example", "coupled"],
+)
+def test_a_row_of_weight_zero_is_left_out_whatever_it_holds(curvature, kind):
+    def steps(fill):
+        inputs, targets = (np.where((WEIGHTS == 0), fill, x.T).T for x in (X, WEIGHTS))
+        data = {"inputs": kind(inputs), "targets": targets, "weights": WEIGHTS}
+        opts = (js.scale_by_sketched_newton(KEY, curvature, m=m) for m in (N - 1, N))
+        return [opt.update(X[1], opt.init(X[1]), X[1], **data)[0] for opt in opts]
+
+    clean, spoilt = quick_jit(lambda: (steps(1.0), steps(np.nan)))()
+    np.testing.assert_allclose(spoilt, clean, rtol=1e-10)
 
 
 def network(params, inputs):
@@ -107,7 +139,8 @@ def centred_network(params, inputs):
     ids=["blocks of examples", "rows of the sketch", "columns"],
 )
 def test_gauss_newton_curvature_is_the_linearised_hessian(monkeypatch, model, per_example, m):
-    monkeypatch.setattr(gauss_newton, "_BLOCK_ENTRIES", 1)
+    monkeypatch.setattr("jaxsketch.optim.gauss_newton._BLOCK_ENTRIES", 1)
+    monkeypatch.setattr("jaxsketch.optim.example_space._BLOCK_ENTRIES", 400)
     data = {"inputs": {"x": X + 0.1}, "targets": LABELS, "weights": WEIGHTS}
     params = {"hidden": normal((P, 2)), "out": (normal((2, K), seed=1), np.float64(0.7))}
 
@@ -121,6 +154,24 @@ def test_gauss_newton_curvature_is_the_linearised_hessian(monkeypatch, model, pe
     hessian = hessian_of(linearised, loss, params, LABELS)
     curvature = js.gauss_newton_curvature(model, loss, per_example=per_example)
     assert_root_of(hessian, curvature, params, m=m, **data)
+
+
+@pytest.mark.parametrize("coupled", [False, True])
+def test_residual_curvature_is_twice_the_gram_matrix_of_the_jacobian(monkeypatch, coupled):
+    monkeypatch.setattr("jaxsketch.optim.residuals._FEW_PARAMETERS", 0)
+
+    def residuals(w, inside, edge):
+        outputs = jnp.tanh(inside @ w) / len(inside) ** 0.5
+        centre = outputs.mean() if coupled else 0
+        return {"inside": outputs - centre, "edge": edge[:, :2] * w[None, :2] ** 2, "sum": w.sum()}
+
+    w, args = normal(P, seed=7), (X, X[:5] + 1)
+
+    def hessian():
+        J = jax.jacfwd(lambda w: ravel_pytree(residuals(w, *args))[0])(w)
+        return 2 * J.T @ J
+
+    assert_root_of(hessian, js.residual_curvature(residuals), w, args=args)
 
 
 @pytest.mark.parametrize(

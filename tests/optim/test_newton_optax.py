@@ -29,10 +29,9 @@ from newton_problems import (
     step,
 )
 from quick import quick_jit
-from support import KEY, normal
+from support import KEY, ROOT, normal
 
 import jaxsketch as js
-from jaxsketch.optim.state import split_key
 
 BEST = minimiser()
 assert_near = functools.partial(np.testing.assert_allclose, rtol=0, atol=1e-6)
@@ -85,6 +84,18 @@ def test_injection_needs_no_static_arguments_for_the_defaults_and_names_them_for
         trace(m=M)
 
 
+@pytest.mark.parametrize("inject", [False, True])
+def test_a_schedule_that_ends_just_below_zero_ends_at_zero(inject):
+    def schedule(count):
+        return jnp.maximum(1 - count / 5, -1.5e-8).astype(np.float32)
+
+    make = optax.inject_hyperparams(js.sketched_newton) if inject else js.sketched_newton
+    w, _, states = fit(make(KEY, CURVATURE, damping=schedule), 14, data={**DATA, "l2": 0.0})
+    assert_near(w, minimiser(l2=0))
+    assert not optax.tree.get(states, "fallback")[:9].any()
+    js.sketched_newton(KEY, CURVATURE, damping=schedule(9), learning_rate=schedule(9))
+
+
 def affine_objective(params, inputs, targets):
     return LOSS(inputs @ params["w"] + params["b"], targets).mean()
 
@@ -105,6 +116,20 @@ def test_masked_moves_only_its_part():
     )
     params, grad = run_with_all_params(opt, 20)
     assert params["b"] == 0.5 and abs(grad["b"]) > 1e-3
+    assert_near(grad["w"], 0)
+
+
+def test_selective_transform_freezes_a_part_and_fits_the_rest():
+    opt = optax.selective_transform(newton(damping=0.0), freeze_mask={"w": False, "b": True})
+    params, grad = run_with_all_params(opt, 20)
+    assert params["b"] == 0.5
+    assert_near(grad["w"], 0)
+
+
+def test_a_part_that_freeze_has_zeroed_stays_and_the_rest_is_fitted():
+    opt = optax.chain(optax.freeze({"w": False, "b": True}), newton(damping=0.0))
+    params, grad = run_with_all_params(opt, 20)
+    assert params["b"] == 0.5
     assert_near(grad["w"], 0)
 
 
@@ -216,11 +241,36 @@ def test_the_saved_format_is_fixed():
     assert layout(newton(refresh_every=2).init(w)) == always + kept
     assert layout(js.sketched_newton(jax.random.key(0, impl="rbg"), CURVATURE).init(w)) == always
     for key in (KEY, jax.random.PRNGKey(0)):
-        words = js.sketched_newton(key, CURVATURE).init(w).key
-        assert [words.tolist(), split_key(words)[0].tolist()] == [
+        opt = js.scale_by_sketched_newton(key, lambda _: X)
+        states = opt.init(W0), quick_jit(opt.update)(W0, opt.init(W0), W0)[1]
+        assert [state.key.tolist() for state in states] == [
             [2649242888, 2379501324],
             [673950046, 70133872],
         ]
+
+
+@pytest.mark.parametrize(
+    "name, options",
+    [
+        ("plain", {}),
+        ("damped", {}),
+        ("kept", {"refresh_every": 3}),
+        ("woodbury", {"refresh_every": 3, "m": 5}),
+    ],
+)
+def test_states_saved_by_the_first_release_continue(name, options):
+    """Each was saved with its point, and the next point that the release reached from it."""
+    opt, folder = newton(**options), ROOT / "tests" / "data"
+    w, state, following = pickle.loads((folder / "newton_states_v1.pkl").read_bytes())[name]
+    structure, leaves = jax.tree.structure(opt.init(W0)), np.load(folder / "newton_leaves_v1.npz")
+    leaves = [leaves[entry] for entry in leaves if entry.startswith(name)]
+    chex.assert_trees_all_equal(structure.unflatten(leaves), state)
+    update = quick_jit(lambda w, state: step(opt, objective, w, state, DATA)[:2])
+    if not state.extra_damping:
+        assert_near(update(w, state)[0], following)
+    for _ in range(300 if name == "woodbury" else 25):
+        w, state = update(w, state)
+    np.testing.assert_allclose(w, BEST, atol=1e-5)
 
 
 def test_a_pickle_names_one_class_whose_place_is_fixed():
@@ -284,6 +334,8 @@ def test_a_call_like_adams_shows_the_right_one(make, arguments, keywords):
         ({"damping": "adaptive"}, "damping must be a number"),
         ({"damping": np.ones(3)}, "damping must be a scalar"),
         ({"learning_rate": np.nan}, "learning_rate must be finite"),
+        ({"method": "qr"}, "method must be one of"),
+        ({"momentum": 0.9}, 'needs method="examples"'),
         ({"refresh_every": 0}, "refresh_every must be at least 1"),
     ],
 )

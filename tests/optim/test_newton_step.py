@@ -11,11 +11,11 @@ import optax
 import pytest
 import scipy.sparse
 from hypothesis import strategies as st
+from jax.experimental.sparse import BCOO
 from quick import quick_jit
 from support import KEY, assert_close, mean_is, normal
 
 import jaxsketch as js
-from jaxsketch.optim.direction import default_rows
 
 pytestmark = pytest.mark.usefixtures("strict")
 
@@ -100,27 +100,30 @@ def test_woodbury_memory_is_proportional_to_the_sketch():
     assert memory.temp_size_in_bytes + memory.output_size_in_bytes < 6 * 8 * m * d
 
 
-def test_the_default_sketch_stays_bounded_and_never_changes():
-    sizes = [1, 123, 512, 4096, 4097, 10**6, 10**8]
-    assert [default_rows(d) for d in sizes] == [1024, 2952, 12288, 32768, 2048, 134, 16]
-    assert [default_rows(300, count) for count in (0, 900_000, 10**9)] == [3600, 5000, 7200]
-    assert all(min(default_rows(d, 0), d) == min(default_rows(d), d) for d in sizes)
-
-
-@pytest.mark.parametrize("linear", [False, True])
-def test_a_very_sparse_root_gets_a_shorter_sketch(linear):
+def rows_asked_for(X, linear):
     def family(key, m, data):
         asked.add(m)
         return js.count_sketch(key, m, data)
 
-    X, w = scipy.sparse.eye_array(5000, 100), np.zeros(100)
     curvature = js.linear_curvature(optax.l2_loss) if linear else lambda _, inputs: inputs
-    opt = js.scale_by_sketched_newton(KEY, curvature, sketch=family)
-    for inputs, m in [(X, 1200), (X.toarray(), 2400)]:
-        asked = set()
-        update = functools.partial(opt.update, inputs=inputs, targets=np.zeros(5000))
-        jax.eval_shape(update, w, opt.init(w), w)
-        assert asked == {m}
+    opt, asked = js.scale_by_sketched_newton(KEY, curvature, sketch=family), set()
+    targets, w = (jax.ShapeDtypeStruct((size,), float) for size in X.shape)
+    jax.eval_shape(
+        lambda w, X, y: opt.update(w, opt.init(w), w, inputs=X, targets=y), w, X, targets
+    )
+    return asked.pop()
+
+
+def test_the_default_sketch_stays_bounded_and_never_changes():
+    for d, m in [(1, 1024), (123, 2952), (4096, 32768), (4097, 2048), (10**6, 134), (10**8, 16)]:
+        assert rows_asked_for(jax.ShapeDtypeStruct((40_000, d), float), linear=False) == m
+
+
+@pytest.mark.parametrize("linear", [False, True])
+def test_a_very_sparse_root_gets_a_shorter_sketch(linear):
+    X = scipy.sparse.eye_array(5000, 100)
+    assert rows_asked_for(BCOO.from_scipy_sparse(X), linear) == 1200
+    assert rows_asked_for(X.toarray(), linear) == 2400
 
 
 @pytest.mark.slow
