@@ -1,4 +1,4 @@
-"""What a new user sees: first calls, calls on NumPy arrays and peak memory, each in a new process."""
+"""What a new user sees: first calls, calls on NumPy arrays and peak memory, in new processes."""
 
 import json
 import subprocess

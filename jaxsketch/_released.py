@@ -10,10 +10,8 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxsketch.kernels import seeding
 from jaxsketch.operators.conversion import as_matrix
 from jaxsketch.solvers.error_bounds import ErrorModel
-from jaxsketch.solvers.iterative.preconditioning import Plan
 from jaxsketch.solvers.preconditioner import Preconditioner
 
 _MOVED = {
@@ -44,13 +42,11 @@ class _OldBound:
 
 
 class _OldPreconditioner:
-    """It held A as it came, and the key instead of its words."""
+    """It held A as it came, and not as an operator."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        problem, plan = state["_problem"], dict(vars(state["_plan"]))
-        problem = dataclasses.replace(problem, A=as_matrix("A", problem.A))
-        words = seeding.key_words(plan.pop("key"))
-        vars(self).update(state, _problem=problem, _plan=Plan(words, **plan))
+        problem = dataclasses.replace(state["_problem"], A=as_matrix("A", state["_problem"].A))
+        vars(self).update(state, _problem=problem)
         self.__class__ = Preconditioner  # type: ignore[assignment]
 
 

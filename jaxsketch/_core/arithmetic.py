@@ -8,6 +8,8 @@ import numpy as np
 
 from jaxsketch._core.arrays import Array, namespace, stop_gradient
 
+_SUMS_OF_SQUARES = {0: "ij,ij->j", 1: "ij,ij->i", None: "ij,ij->"}
+
 
 def dot(a: Array, b: Array) -> Array:
     """`a @ b` in full precision: by default GPUs and TPUs multiply in less than float32."""
@@ -33,8 +35,9 @@ def abs2(x: Array) -> Array:
 
 def squared_norms(X: Array, axis: int | None = 0) -> Array:
     """The squared 2-norms along an axis, for entries that are known to be moderate."""
-    if isinstance(X, np.ndarray) and X.dtype == np.float64 and X.ndim == 2 and axis is not None:
-        return np.einsum("ij,ij->" + "ji"[axis], X, X)  # Several times faster, without a copy.
+    if isinstance(X, np.ndarray) and X.dtype == np.float64 and X.ndim == 2:
+        # Several times faster, and without a copy.
+        return np.einsum(_SUMS_OF_SQUARES[axis], X, X)
     return abs2(X).sum(axis=axis)
 
 
@@ -46,7 +49,9 @@ def rescale(x: Array, real: Array) -> Array:
 
 def scale_rows(X: Array, scale: Array | None) -> Array:
     """`diag(scale) @ X`, where `None` stands for ones."""
-    return X if scale is None else rescale(X, scale[:, None])
+    if scale is None:
+        return X
+    return X * (scale if scale.dtype == X.dtype else scale.astype(X.dtype))[:, None]
 
 
 def weigh_rows(X: Array, weights: Array | None) -> Array:
@@ -95,6 +100,10 @@ def largest(x: Array, axis: int | None = 0) -> Array:
 
 def norm(x: Array, axis: int | None = 0) -> Array:
     """The 2-norm along an axis, without overflow or underflow from squaring."""
+    if isinstance(x, np.ndarray) and x.size:  # NumPy can look first, and seldom needs to scale.
+        plain = np.sqrt(squared_norms(x, axis))
+        if plain.min() > np.finfo(plain.dtype).tiny ** 0.25 and plain.max() < np.inf:
+            return plain
     scale = binary_scale(largest(x, axis))
     inverse = 1 / (scale if axis is None else namespace(x).expand_dims(scale, axis))
     return scale * safe_sqrt(squared_norms(rescale(x, inverse), axis))

@@ -12,17 +12,19 @@ import numpy as np
 # A JAX array, or a NumPy array or scalar. Their annotations are too unlike for a union to help.
 Array: TypeAlias = Any
 
+_NUMPY = (np.ndarray, np.generic, type(None))
+
 
 def namespace(*arrays: Any) -> Any:
     """`jax.numpy` if any of the arguments is a JAX array, and otherwise `numpy`."""
     for array in arrays:
-        if not isinstance(array, np.ndarray | np.generic) and isinstance(array, jax.Array):
+        if not isinstance(array, _NUMPY) and isinstance(array, jax.Array):
             return jnp
     return np
 
 
 def stop_gradient(tree: Any) -> Any:
     """`jax.lax.stop_gradient`, which leaves NumPy arrays as they are."""
-    if isinstance(tree, np.ndarray | np.generic) or tree is None:
+    if isinstance(tree, _NUMPY):
         return tree
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if namespace(x) is jnp else x, tree)

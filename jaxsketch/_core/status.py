@@ -4,6 +4,8 @@ import enum
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from jaxsketch._core.arrays import Array, namespace
 
 
@@ -71,6 +73,8 @@ def status_of(*groups: Faults) -> Array:
     """The foremost fault that holds in any of the groups, or `OK`, as an int32 array."""
     faults = [fault for group in groups for fault in group.items() if fault[1] is not False]
     xp = namespace(*(holds for _, holds in faults))
+    if xp is np and all(holds is np.False_ for _, holds in faults):
+        return np.int32(Status.OK.value)
     status = xp.asarray(Status.OK.value, xp.int32)
     for code, holds in sorted(faults, key=lambda fault: -_PRECEDENCE.index(fault[0])):
         status = xp.where(holds, xp.asarray(code.value, xp.int32), status)

@@ -25,9 +25,10 @@ from jaxsketch.linalg.rounding import rounding_error, survives_squaring
 _GRAM_MIN_WORK = 2**18
 
 
-def gram_pays(m: int, d: int) -> bool:
-    """Whether an m × d matrix is large enough to try the Gram matrix before QR."""
-    return m * d * d >= _GRAM_MIN_WORK and m >= 2 * d
+def gram_pays(X: Array) -> bool:
+    """Whether to try the Gram matrix before QR. In NumPy it takes the fewer steps at any size."""
+    m, d = X.shape
+    return m >= 2 * d and (m * d * d >= _GRAM_MIN_WORK or namespace(X) is np)
 
 
 def _by_householder(X: Array, *others: Any) -> tuple[Factorization, Array]:
@@ -49,7 +50,7 @@ def factorize(X: Array, Y: Array, scale: Array, ridge: Array | None) -> tuple[Fa
     """
     # Inside shard_map, every branch must vary along the same axes, also if only Y does.
     X, Y, scale = alike((X, Y, scale))
-    if not gram_pays(*X.shape):
+    if not gram_pays(X):
         return _by_householder(X, Y, scale, ridge)
     factor = factorize_gram(normal.gram(X, None), scale, ridge)
     P = factor.whitener
@@ -75,7 +76,7 @@ def factorize_to_precondition(X: Array, scale: Array, ridge: Array | None) -> Fa
     def by_householder() -> Factorization:
         return _by_householder(X, X[:, :0], scale, ridge)[0]
 
-    if not gram_pays(*X.shape):
+    if not gram_pays(X):
         return by_householder()
     first = factorize_gram(normal.gram(X, None), scale, ridge, shift=rounding_error(X.dtype))
 

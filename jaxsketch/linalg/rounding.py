@@ -1,5 +1,7 @@
 """What rounding can do. Every bound and every choice between Cholesky and QR takes it from here."""
 
+import functools
+
 import numpy as np
 from jax.typing import DTypeLike
 
@@ -15,6 +17,7 @@ _CUTOFF = 16
 _GRAM_ERROR = 1e-2
 
 
+@functools.cache
 def epsilon(dtype: DTypeLike) -> float:
     """The spacing of numbers at one."""
     return float(np.finfo(dtype).eps)  # type: ignore[arg-type]

@@ -106,7 +106,11 @@ def _first_device() -> Any:
 def delivered(result: Any) -> Any:
     """A pytree of arrays that no user holds, as JAX arrays."""
     with np.errstate(over="ignore"):
-        return jax.device_put(result)
+        return jax.device_put(jax.tree.map(_in_jax_type, result))
+
+
+def _in_jax_type(x: Array) -> Array:
+    return x if isinstance(x, jax.Array) else np.asarray(x, jax.dtypes.canonicalize_dtype(x.dtype))
 
 
 def is_rounded(dtype: Any) -> bool:

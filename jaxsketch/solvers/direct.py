@@ -151,7 +151,7 @@ def _leverages(X: Array, P: Array, factor: Factorization) -> Array:
     def by_basis() -> Array:
         return map_rows(lambda rows: squared_norms(dot(rows, P), 1), X)
 
-    if namespace(X) is np or not gram_pays(*X.shape):
+    if namespace(X) is np or not gram_pays(X):
         return by_basis()
     # XLA shares this product with the error bound, but it squares the condition number.
     shared = (dot(X, dot(P, adjoint(P))) * conj(X)).real.sum(axis=1)

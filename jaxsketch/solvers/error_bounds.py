@@ -108,7 +108,10 @@ class NullDrift(NamedTuple):
 
 def null_drift(factor: Factorization, x: Array) -> NullDrift:
     """The drift of a solution of shape (d, r). It is zero at full rank."""
-    xp, sizes, shares = namespace(x), factor.scale * factor.norms, largest(factor.null, axis=1)
+    xp = namespace(x)
+    if xp is np and factor.rank == len(x):
+        return NullDrift(factor.null, np.zeros(x.shape[1], factor.scale.dtype), np.False_)
+    sizes, shares = factor.scale * factor.norms, largest(factor.null, axis=1)
     dependent = (shares > 0) & (sizes > 0)
     tilt = factor.condition * largest(shares * sizes) / xp.where(dependent, sizes, 1)
     # With unit columns, null vectors err by this much times the condition number. Calibrated.

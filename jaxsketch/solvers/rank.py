@@ -65,6 +65,8 @@ def rank_faults(
         exact: Whether `factor` is of the problem itself.
         lost: The result of `lost_rank`, if it is known.
     """
+    if namespace(factor.rank) is np and factor.rank == len(x):
+        return {}
     A = problem.matrix
     lost = lost_rank(factor, A, problem.weights) if lost is None else lost
     problem = problem.compressed()

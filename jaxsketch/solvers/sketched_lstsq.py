@@ -5,12 +5,14 @@ from typing import Any
 
 from jaxsketch._core.arrays import Array
 from jaxsketch._core.checks import as_key, probability, require_memory, static_float, static_int
+from jaxsketch.kernels import seeding
 from jaxsketch.kernels.sharding import with_automatic_axes
 from jaxsketch.operators.base import Operator
 from jaxsketch.operators.placement import program
 from jaxsketch.sketches.base import Sketch, as_sketch
 from jaxsketch.sketches.default import family_for
 from jaxsketch.sketches.family import Family, draw, rules_of
+from jaxsketch.sketches.srht import from_words, mixed_srht
 from jaxsketch.solvers.direct import fit_dense, fit_directly
 from jaxsketch.solvers.lstsq import solve_problem
 from jaxsketch.solvers.problem import Problem, make_problem
@@ -76,7 +78,11 @@ def sketched_lstsq(
     m = choose_rows(sketch, problem.A, eps, m, delta, targets=_targets(problem))
     n, d = problem.A.shape
     if m < n:
-        return _solve_sketched(draw(sketch, key, m, problem.A, problem.row_scale), problem, delta)
+        if sketch is mixed_srht:  # The same draw, which need not pass through JAX arrays.
+            S: Sketch = from_words(seeding.key_words(key), (m, n), True)
+        else:
+            S = draw(sketch, key, m, problem.A, problem.row_scale)
+        return _solve_sketched(S, problem, delta)
     if n >= d:
         return _solve_directly(problem)
     # A direct solve would take a d × d SVD, and lose small rows beside large ones.

@@ -47,14 +47,14 @@ class Plan:
     """How to precondition a matrix.
 
     Attributes:
-        words: Those of the key, for the default sketch.
+        key: For the default sketch. When traced, it is the two words that stand for the key.
         sketches: A batch of sketches from the caller's family, or `None` for the default.
         m: The rows of a sketch, or n to factorise A itself.
         gram_first: Whether to sketch only if AᴴA turns out to be too ill-conditioned.
         guaranteed: Whether the sketch is known not to stretch a norm more than the bounds allow.
     """
 
-    words: Array
+    key: Array
     sketches: Sketch | None
     m: int = static()
     gram_first: bool = static()
@@ -86,10 +86,12 @@ def make_plan(key: Array, problem: Problem, m: Any, sketch: Family | None) -> Pl
     A wide problem is planned as its transpose, which a family of the caller's must be given.
     """
     A, (d, n) = problem.A, sorted(problem.A.shape)
-    words, automatic = seeding.key_words(key), m is None and sketch is None
+    automatic = m is None and sketch is None
+    # An offloaded function takes no typed key, and an eager one may never need its words.
+    seed = seeding.key_words(key) if backend.is_tracing() else key
     m = max(_default_rows(n, d), 32) if m is None else static_int("m", m)
     if m >= n or (automatic and _is_better_factorized(problem)):
-        return Plan(words, None, n, False, True)
+        return Plan(seed, None, n, False, True)
     if m < d:
         raise ValueError(
             f"m must be at least the shorter side of A, got m={m} for a side of {d}. Try m={8 * d}."
@@ -102,7 +104,7 @@ def make_plan(key: Array, problem: Problem, m: Any, sketch: Family | None) -> Pl
         keys = jax.vmap(jax.random.fold_in, (None, 0))(key, np.arange(_DRAWS, dtype=np.int32))
         sketches = _draw_each(sketch, keys, m, A, roots)
     gram_first = automatic and gram_is_cheaper(problem)
-    return Plan(words, sketches, m, gram_first, _embeds(sketch, problem, m))
+    return Plan(seed, sketches, m, gram_first, _embeds(sketch, problem, m))
 
 
 def _draw_each(sketch: Family, keys: Array, m: int, A: Operator, roots: Array | None) -> Sketch:
@@ -178,7 +180,8 @@ def _redraw(plan: Plan, problem: Problem, draws: Array) -> Attempt:
     """Sketches and factorises A, with the draw that has this number."""
     A, roots, (n, d) = problem.matrix, problem.row_scale, problem.A.shape
     if plan.sketches is None:
-        seeds = seeding.seeds(seeding.fold_in(plan.words, draws), "sparse sign")
+        words = plan.key if plan.key.ndim else seeding.key_words(plan.key)
+        seeds = seeding.seeds(seeding.fold_in(words, draws), "sparse sign")
         S: Sketch = SparseSign((plan.m, n), seeds, min(8, plan.m))
     else:
         S = jax.tree.map(lambda leaf: leaf[draws], plan.sketches)
