@@ -24,7 +24,8 @@ from jaxsketch.operators.products import KhatriRao, Kronecker
 from jaxsketch.optim.gauss_newton import gauss_newton_curvature
 from jaxsketch.optim.linear import linear_curvature
 from jaxsketch.optim.newton import scale_by_sketched_newton, sketched_newton
-from jaxsketch.optim.state import SketchedNewtonState
+from jaxsketch.optim.residuals import residual_curvature
+from jaxsketch.optim.state import Safeguard, SketchedNewtonState
 from jaxsketch.sketches.ams import ams
 from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.fjlt import fjlt
@@ -55,6 +56,7 @@ __all__ = [
     "Kronecker",
     "Operator",
     "Preconditioner",
+    "Safeguard",
     "Sketch",
     "SketchedNewtonState",
     "Solution",
@@ -90,6 +92,7 @@ __all__ = [
     "predicted_low_rank_error",
     "rademacher",
     "randomized_svd",
+    "residual_curvature",
     "scale_by_sketched_newton",
     "sketch_and_solve",
     "sketched_classifier",
