@@ -15,6 +15,7 @@ from jaxsketch._core.inputs import as_argument, require_dense_room
 from jaxsketch.kernels.control import map_blocks
 from jaxsketch.operators.base import TILE_ENTRIES, Operator
 from jaxsketch.operators.closure import Closure
+from jaxsketch.operators.short_sums import MOST_TERMS, with_sums_written_out
 
 
 class KernelMatrix(Operator):
@@ -34,30 +35,42 @@ class KernelMatrix(Operator):
     def dtype(self) -> np.dtype:
         return self.kernel.result.dtype
 
-    def _entries(self, X: Array, Y: Array) -> Array:
-        return jax.vmap(jax.vmap(self.kernel, (None, 0)), (0, None))(X, Y)
+    def _against(self, points: Array, *, transposed: bool = False) -> Callable[[Array], Array]:
+        """The function from a few points to their rows of K, or of Kᵀ, at many other `points`."""
+        kernel = (lambda y, x: self.kernel(x, y)) if transposed else self.kernel
+        # With one coordinate of all the points side by side, the loop over them vectorises.
+        across = jnp.moveaxis(points, 0, -1)
+        return jax.vmap(lambda point: jax.vmap(kernel, (None, -1))(point, across))
 
     def _block_size(self, length: int) -> int:
         """How many rows or columns of this length to make at once."""
-        return max(TILE_ENTRIES // max(length * self.kernel.footprint, 1), 1)
+        # XLA fuses the terms of a short sum away, and needs large blocks to use all its threads.
+        footprint = 2 if self.kernel.footprint <= MOST_TERMS else self.kernel.footprint
+        return max(TILE_ENTRIES // max(length * footprint, 1), 1)
 
     def rows(self, indices: Array) -> Array:
-        return self._entries(self.X[jnp.asarray(indices)], self.Y)
+        return self._against(self.Y)(self.X[jnp.asarray(indices)])
 
     def columns(self, indices: Array) -> Array:
-        return self._entries(self.X, self.Y[jnp.asarray(indices)])
+        return self._against(self.X, transposed=True)(self.Y[jnp.asarray(indices)]).T
 
     def diagonal(self) -> Array:
         count = min(self.shape)
         return jax.vmap(self.kernel)(self.X[:count], self.Y[:count])
 
+    def _submatrix(self, indices: Array) -> Array:
+        """The entries in both these rows and these columns."""
+        return self._against(self.Y[indices])(self.X[indices])
+
     def matmat(self, x: Array) -> Array:
-        n, d = self.shape
-        return map_blocks(lambda rows: dot(self.rows(rows), x), n, self._block_size(d), jnp)
+        return self._product(self._against(self.Y), self.X, x)
 
     def rmatmat(self, y: Array) -> Array:
-        n, d = self.shape
-        return map_blocks(lambda j: dot(self.columns(j).T, y), d, self._block_size(n), jnp)
+        return self._product(self._against(self.X, transposed=True), self.Y, y)
+
+    def _product(self, rows_at: Callable[[Array], Array], points: Array, x: Array) -> Array:
+        size = self._block_size(len(x))
+        return map_blocks(lambda i: dot(rows_at(points[i]), x), len(points), size, jnp)
 
     def _has_transpose(self) -> bool:
         return True
@@ -102,7 +115,7 @@ def kernel_operator(kernel: Callable[[Array, Array], Array], X: Any, Y: Any = No
         return value.reshape(()).astype(working_dtype(value.dtype) if floating else float)
 
     points = (jax.ShapeDtypeStruct(Z.shape[1:], Z.dtype) for Z in (X, Y))
-    return KernelMatrix(Closure.of(entry, *points), X, Y)
+    return KernelMatrix(Closure.of(with_sums_written_out(entry), *points), X, Y)
 
 
 def _as_points(name: str, value: Any) -> Array:

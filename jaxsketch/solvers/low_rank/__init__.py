@@ -1,0 +1,1 @@
+"""Factorisations that reveal the rank or the leading part of a matrix."""

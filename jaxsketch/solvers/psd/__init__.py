@@ -1,0 +1,1 @@
+"""Positive semidefinite matrices: low-rank approximations, and the solver they precondition."""

@@ -1,0 +1,241 @@
+"""Randomly pivoted Cholesky: each pivot is drawn in proportion to the diagonal that is left.
+
+The accelerated form draws many candidates from one diagonal and thins them by rejection sampling.
+That gives the pivots the same law, and lets the columns be eliminated a block at a time.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsketch._core.arithmetic import (
+    adjoint,
+    binary_scale,
+    conj,
+    dot,
+    largest,
+    rescale,
+    squared_norms,
+)
+from jaxsketch._core.arrays import Array, namespace, stop_gradient
+from jaxsketch._core.checks import as_key
+from jaxsketch._core.status import Status
+from jaxsketch.kernels import lapack, seeding
+from jaxsketch.kernels.buffers import filled, set_entries, set_rows
+from jaxsketch.kernels.control import while_loop
+from jaxsketch.kernels.sharding import with_automatic_axes
+from jaxsketch.linalg.derivatives import Perturbation, with_tangent
+from jaxsketch.linalg.rounding import rank_cutoff
+from jaxsketch.linalg.symmetry import beyond_rounding, is_unsymmetric
+from jaxsketch.operators.base import Operator
+from jaxsketch.operators.dense import Dense
+from jaxsketch.operators.placement import program
+from jaxsketch.sketches.probes import uniform
+from jaxsketch.solvers.psd.approximation import Factor, Nystrom, moving_factor, to_nystrom
+from jaxsketch.solvers.psd.arguments import as_rank, as_square_matrix
+
+# The most pivots in a round, and how many candidates are drawn for each.
+_BLOCK = 64
+_CANDIDATES = 3
+
+
+def pivoted_cholesky(key: Array, A: Any, rank: int) -> Nystrom:
+    """Approximates a positive semidefinite A from its diagonal and `rank` of its columns.
+
+    This is accelerated randomly pivoted Cholesky. Each column is drawn in proportion to what the
+    earlier ones leave of the diagonal, so a repeated point is never taken twice and an outlier is
+    not missed. It stops early if nothing but rounding errors is left.
+
+    It costs O(n rank²), and no product with A. Of an array or a `kernel_operator` it also reads
+    small blocks of entries, which lets it take many columns at once. Any other operator should
+    define `diagonal` and `columns`; if those would take products, use `nystrom`. Derivatives hold
+    the choice of columns fixed.
+
+    Args:
+        key: A PRNG key.
+        A: The n × n matrix: dense or an operator; real or complex.
+        rank: The number of columns, at most n.
+
+    Returns:
+        A `Nystrom` with its `trace_error`. Its `ok` speaks only for the entries that were read.
+
+    Examples:
+        >>> K = js.kernel_operator(lambda x, y: jnp.exp(-((x - y) ** 2)), jnp.linspace(0, 3, 900))
+        >>> N = js.pivoted_cholesky(jax.random.key(0), K, 12)
+        >>> bool(N.ok), bool(N.trace_error < 0.01)
+        (True, True)
+    """
+    key, A = as_key(key), as_square_matrix(A)
+    return _approximate(seeding.key_words(key), A, as_rank(rank, A))
+
+
+@program(2)
+@with_automatic_axes
+def _approximate(words: Array, A: Operator, rank: int) -> Nystrom:
+    A, xp = _readable(A), A._xp
+    diagonal = A.diagonal()
+    factor, pivots = _eliminate(words, stop_gradient(A), stop_gradient(diagonal), rank, 0.0)
+    F = with_tangent(_factor_rule, factor.F[:, :rank], (pivots[:rank], factor.scale), A)
+    left = xp.maximum(diagonal.real / factor.scale - squared_norms(F, 1), 0)
+    return to_nystrom(factor._replace(F=F), left.sum() * factor.scale)
+
+
+def pivoted_factor(words: Array, A: Operator, rank: int, enough: Array) -> Factor:
+    """A factor that stops at `rank` or at a trace error of `enough`. A must have no tangent."""
+    A = _readable(A)
+    factor, pivots = _eliminate(words, A, A.diagonal(), rank, enough)
+    count = A._xp.maximum((pivots >= 0).sum(), 1)
+    return factor._replace(F=filled(factor.F.T[:rank], count).T)
+
+
+def has_cheap_entries(A: Operator) -> bool:
+    """Whether a small block of A costs only its own entries."""
+    return A._is_dense or hasattr(A, "_submatrix")
+
+
+def _readable(A: Operator) -> Operator:
+    return Dense(A._formed()) if A._is_dense else A
+
+
+def _submatrix(A: Any, indices: Array) -> Array:
+    return A._formed()[indices[:, None], indices[None]] if A._is_dense else A._submatrix(indices)
+
+
+def _columns_as_rows(A: Operator, indices: Array) -> Array:
+    return conj(A.rows(indices)) if A._is_dense else A.columns(indices).T
+
+
+class _State(NamedTuple):
+    """A partial factorisation of A / scale.
+
+    Attributes:
+        rows: Fᵀ, with room for one more block. It is zero from row `count` on.
+        pivots: The pivot of each row, or -1.
+        left: The diagonal of the error, with zeros in place of noise.
+        count: The number of pivots.
+        rounds: The number of blocks of candidates so far.
+        faults: Whether A has proved to be not finite, not Hermitian, and indefinite.
+    """
+
+    rows: Array
+    pivots: Array
+    left: Array
+    count: Array
+    rounds: Array
+    faults: Array
+
+
+def _eliminate(
+    words: Array, A: Operator, diagonal: Array, rank: int, enough: Array | float
+) -> tuple[Factor, Array]:
+    xp, seed = A._xp, seeding.seeds(words, "pivoted cholesky")[0]
+    block = min(_BLOCK, rank) if has_cheap_entries(A) else 1
+    scale = binary_scale(largest(diagonal))
+    diagonal = rescale(diagonal, 1 / scale)
+    size, noise = largest(diagonal), rank_cutoff(A.dtype) * abs(diagonal)
+
+    def advance(state: _State) -> _State:
+        F = filled(state.rows, state.count)
+        candidates, bars = _propose(seeding.fold_in(seed, state.rounds), state.left, block)
+        if block == 1:
+            core = state.left[candidates][:, None].astype(A.dtype)
+        else:
+            known = dot(F[:, candidates].T, conj(F[:, candidates]))
+            core = rescale(_submatrix(A, candidates), 1 / scale) - known
+        bars = xp.maximum(bars, noise[candidates] / 2)
+        order, taken, whitener = _thin(core, bars, xp.minimum(rank - state.count, block), block)
+        pivots = candidates[order]
+        columns = rescale(_columns_as_rows(A, pivots), 1 / scale) - dot(adjoint(F[:, pivots]), F)
+        rows = dot(conj(whitener), columns)
+        left = state.left - squared_norms(rows)
+        finite = xp.isfinite(left).all() & xp.isfinite(core).all()
+        # Earlier columns vanish at these pivots only if A is Hermitian.
+        earlier = xp.where(state.pivots[None] >= 0, columns[:, state.pivots], 0)
+        unsymmetric = is_unsymmetric(core, size) | beyond_rounding(largest(earlier, None), size)
+        faults = xp.stack([~finite, unsymmetric, beyond_rounding(-left.min(), size)])
+        # The first candidate fails only if what was left of it is noise.
+        left = set_entries(xp.where(left > noise, left, 0), candidates[:1], xp.zeros_like(left[:1]))
+        # A round that shows a fault is dropped, which leaves a valid preconditioner.
+        taken = taken & ~faults.any()
+        return _State(
+            set_rows(state.rows, state.count, xp.where(taken[:, None], rows, 0)),
+            set_rows(state.pivots, state.count, xp.where(taken, pivots, -1)),
+            left,
+            state.count + taken.sum(dtype=np.int32),
+            state.rounds + 1,
+            faults,
+        )
+
+    def unfinished(state: _State) -> Array:
+        wanted = (state.count < rank) & (state.left.sum() > enough / scale)
+        return wanted & ~state.faults.any() & (state.rounds < rank + len(diagonal))
+
+    end = while_loop(unfinished, advance, _start(diagonal, rank + block), (A, seed, enough))
+    codes = Status.NON_FINITE, Status.NOT_SYMMETRIC, Status.INDEFINITE
+    return Factor(end.rows.T, scale, dict(zip(codes, end.faults, strict=True))), end.pivots
+
+
+def _start(diagonal: Array, room: int) -> _State:
+    xp, size = namespace(diagonal), largest(diagonal)
+    faults = [
+        ~(size < np.inf),
+        beyond_rounding(largest(diagonal.imag), size),
+        beyond_rounding(-diagonal.real.min(), size),
+    ]
+    rows, pivots = xp.zeros((room, len(diagonal)), diagonal.dtype), xp.full(room, -1, np.int32)
+    none = xp.zeros((), np.int32)
+    return _State(rows, pivots, xp.maximum(diagonal.real, 0), none, none, xp.stack(faults))
+
+
+def _propose(seed: Array, left: Array, block: int) -> tuple[Array, Array]:
+    """Candidates drawn in proportion to `left`, and how much each must keep to be accepted."""
+    xp, sums = namespace(left), left.cumsum()
+    places, shares = uniform(seed, (2, 1 if block == 1 else _CANDIDATES * block), left.dtype)
+    candidates = xp.minimum(xp.searchsorted(sums, places * sums[-1]), len(left) - 1)
+    return candidates.astype(np.int32), shares * left[candidates]
+
+
+def _thin(core: Array, bars: Array, most: Array, block: int) -> tuple[Array, Array, Array]:
+    """Cholesky of the core that passes over each pivot below its bar, and takes `most` at most.
+
+    Returns:
+        `block` positions, with the accepted ones first; which those are; and the inverse of their
+        Cholesky factor, padded with zeros.
+    """
+    xp = namespace(core)
+
+    def consider(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        rows, order, count, j = carry
+        column = core[:, j] - dot(conj(rows[:, j]), rows)
+        accepted = column[j].real > bars[j]
+        root = xp.sqrt(xp.where(accepted, column[j].real, 1))
+        row = xp.where(accepted, rescale(column, 1 / root), 0)
+        rows, order = set_rows(rows, count, row[None]), set_rows(order, count, j[None])
+        return rows, order, count + accepted.astype(np.int32), j + 1
+
+    none = xp.zeros((), np.int32)
+    start = xp.zeros((block, len(core)), core.dtype), xp.zeros(block, np.int32), none, none
+    rows, order, count, _ = while_loop(
+        lambda carry: (carry[2] < most) & (carry[3] < len(core)), consider, start, (core, bars)
+    )
+    taken = xp.arange(block, dtype=np.int32) < count
+    return order, taken, _padded_inverse(rows[:, order].T, taken)
+
+
+def _padded_inverse(L: Array, kept: Array) -> Array:
+    """The inverse of the leading block of a lower triangle, with zeros around it."""
+    xp = namespace(L)
+    identity = xp.eye(len(L), dtype=L.dtype)
+    inverse = lapack.solve_triangular(xp.where(kept[:, None], L, identity), identity, lower=True)
+    return xp.where(kept[:, None], inverse, 0)
+
+
+def _factor_rule(F: Array, constants: Any, change: Perturbation) -> Array:
+    pivots, scale = constants
+    W = adjoint(_padded_inverse(stop_gradient(F)[pivots], pivots >= 0))
+
+    def factor(A: Operator) -> Array:
+        Y = rescale(A.columns(pivots), 1 / scale)
+        return moving_factor(W, Y, Y[pivots])
+
+    return change.of(factor)
