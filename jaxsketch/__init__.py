@@ -42,6 +42,10 @@ from jaxsketch.sketches.srht import mixed_srht, srht
 from jaxsketch.sketches.tensor import tensor_srct, tensor_srht
 from jaxsketch.solvers.lstsq import lstsq
 from jaxsketch.solvers.preconditioner import Preconditioner, preconditioner
+from jaxsketch.solvers.psd.approximation import Nystrom
+from jaxsketch.solvers.psd.nystrom import nystrom
+from jaxsketch.solvers.psd.pivoted_cholesky import pivoted_cholesky
+from jaxsketch.solvers.psd.solve import PSDSolution, solve_psd
 from jaxsketch.solvers.randomized_svd import TruncatedSVD, randomized_svd
 from jaxsketch.solvers.sketched_lstsq import sketch_and_solve, sketched_lstsq
 from jaxsketch.solvers.solution import Solution
@@ -54,7 +58,9 @@ __all__ = [
     "KernelInfo",
     "KhatriRao",
     "Kronecker",
+    "Nystrom",
     "Operator",
+    "PSDSolution",
     "Preconditioner",
     "Safeguard",
     "Sketch",
@@ -85,8 +91,10 @@ __all__ = [
     "lstsq",
     "mixed_srht",
     "montecarlo",
+    "nystrom",
     "operator",
     "paper_rows",
+    "pivoted_cholesky",
     "preconditioner",
     "predicted_excess_loss",
     "predicted_low_rank_error",
@@ -103,6 +111,7 @@ __all__ = [
     "sketched_lstsq",
     "sketched_newton",
     "sketched_pinv",
+    "solve_psd",
     "sparse_sign",
     "sparsified",
     "srct",
