@@ -181,17 +181,19 @@ def column_order(name: str, names: Names | None, known: Names | None, source: st
     ours, theirs = next(pair for pair in zip(names, known, strict=True) if pair[0] != pair[1])
     warn(
         f"The column names of {name} differ from those of {source}: it has {ours!r} in the place "
-        f"of {theirs!r}. Columns are taken by position. Rename them, or pass {name}.to_numpy() if "
+        f"of {theirs!r}. Columns are taken by position. Rename them, or pass plain arrays if "
         "that is meant."
     )
     return None
 
 
-def reordered(table: Any, order: np.ndarray) -> Any:
-    """A table with its columns in another order. A pandas frame is not copied for it."""
+def in_order_of(name: str, table: Any, known: Names | None, source: str) -> Any:
+    """A table with its columns in the order of `known`, if it has those. Pandas copies nothing."""
+    order = column_order(name, column_names(table), known, source)
+    if order is None:
+        return table
     if not is_frame(table):
         return np.asarray(table)[:, order]
     columns = {place: table.iloc[:, i].array for place, i in enumerate(order)}
     frame = sys.modules["pandas"].DataFrame(columns, table.index, copy=False)
-    frame.columns = table.columns[order]
-    return frame
+    return frame.set_axis(table.columns[order], axis=1)

@@ -111,6 +111,21 @@ def vanishes_in_float32(array: Array) -> Array:
     return (sizes > 0) & (sizes < SMALLEST_FLOAT32_COLUMN)
 
 
+def fits_float32(array: Array) -> bool:
+    """Whether rounding a concrete array to float32 keeps the leading digits of every column."""
+    if array.dtype.char not in "dD":
+        return True
+    array = np.atleast_1d(array)
+    return not (vanishes_in_float32(array).any() or largest(array, None) > np.finfo(np.float32).max)
+
+
+def is_flushed(value: Any) -> Array:
+    """`vanishes_in_float32` for host data in float64, and false for anything else."""
+    if isinstance(value, np.ndarray | frames.Columns) and value.dtype.char in "dD":
+        return vanishes_in_float32(np.atleast_1d(value))
+    return np.False_
+
+
 def require_indexable(name: str, value: Any) -> None:
     """Refuses an array with an axis that is too long for 32-bit indices."""
     shape = getattr(value, "shape", ())

@@ -148,7 +148,7 @@ def _has_own_sums(dtype: np.dtype) -> bool:
 
 @functools.partial(jax.jit, static_argnums=2)
 def _plain_entries(values: Array, indices: Array, shape: tuple[int, int]) -> tuple[Array, Array]:
-    """BCOO's entries with no negative index, and with zeros in the padding, which is past the end."""
+    """BCOO's entries with no negative index. Padding is zero, and just past the end."""
     sizes = np.array([shape], np.int32)
     if indices.dtype.itemsize >= 4:  # Narrowing must not wrap an index into range.
         indices = indices.clip(-(2**31) if indices.dtype.kind == "i" else 0, 2**31 - 1)

@@ -7,16 +7,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsketch._core.arithmetic import largest, rescale, safe_sqrt, squared_norms, weigh_rows
+from jaxsketch._core.arithmetic import rescale, safe_sqrt, squared_norms, weigh_rows
 from jaxsketch._core.arrays import Array, namespace
 from jaxsketch._core.dtypes import real_dtype, working_dtype
-from jaxsketch._core.frames import Columns, Names, column_names, warn_if_misaligned
+from jaxsketch._core.frames import Names, column_names, warn_if_misaligned
 from jaxsketch._core.inputs import (
     as_real_scalar,
     as_row_values,
     as_values,
+    fits_float32,
+    is_flushed,
     to_device,
-    vanishes_in_float32,
 )
 from jaxsketch._core.pytree import pytree, static
 from jaxsketch._core.status import Faults, Status
@@ -180,9 +181,10 @@ def make_problem(
         return LazyProblem(A, b.astype(dtype), None, ridge)
     values, flushed = (b, weights, ridge), False
     if not (in_place and is_at_hand((A, values))):
-        flushed = any(map(_is_flushed, jax.tree.leaves((A, b, weights))))
+        narrowed = jax.tree.leaves((A, b, weights)) if is_rounded(np.float64) else ()
+        flushed = any(is_flushed(x).any() for x in narrowed)
         A, values = A._on_device(), jax.tree.map(to_device, values)
-    dtype = working_dtype_of(A, *values)
+    dtype = _working_dtype(A, *values)
     weights, ridge = (None if x is None else cast(x, real_dtype(dtype)) for x in values[1:])
     # Names are part of a solution's structure as a pytree, so only one that can use them has them.
     names = names if b.ndim == 2 and b.shape[1] > 1 else None
@@ -198,26 +200,13 @@ def require_rows(A: Operator, b: Array) -> None:
         )
 
 
-def working_dtype_of(A: Operator, b: Array, *others: Array | None) -> np.dtype:
+def _working_dtype(A: Operator, b: Array, *others: Array | None) -> np.dtype:
     """The widest type of A and b, but in 32-bit mode that of A if the others fit its range."""
     dtype = working_dtype(A.dtype, b.dtype)
     if is_rounded(np.float64) and not is_rounded(A.dtype):
-        fits = all(x is None or _fits_float32(x) for x in (b, *others))
+        fits = all(x is None or fits_float32(x) for x in (b, *others))
         dtype = jax.dtypes.canonicalize_dtype(dtype) if fits else working_dtype(dtype, np.float64)
     return A._working_dtype(dtype)
-
-
-def _fits_float32(x: Array) -> bool:
-    if not is_rounded(x.dtype):
-        return True
-    x = np.atleast_1d(x)
-    return not (vanishes_in_float32(x).any() or largest(x, None) > np.finfo(np.float32).max)
-
-
-def _is_flushed(x: Any) -> bool:
-    """Whether `x` is host data of which rounding to float32 loses a whole column."""
-    is_wide = isinstance(x, np.ndarray | Columns) and x.dtype.kind in "fc" and is_rounded(x.dtype)
-    return is_wide and bool(vanishes_in_float32(np.atleast_1d(x)).any())
 
 
 def as_ridge(ridge: Any) -> Array | None:

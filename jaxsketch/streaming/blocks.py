@@ -1,34 +1,32 @@
-"""Checks blocks of rows, and repacks them into pieces of a few shapes, which compile once each."""
+"""Checks blocks of rows, and cuts, gathers or pads them into the pieces that are sketched."""
 
+import itertools
 import math
 import mmap
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax.experimental.sparse import BCOO
 
+from jaxsketch._core import frames
 from jaxsketch._core.checks import MAX_ROWS, static_int
-from jaxsketch._core.dtypes import real_dtype
-from jaxsketch._core.inputs import as_array, as_values, is_sparse
+from jaxsketch._core.dtypes import with_precision_of, working_dtype
+from jaxsketch._core.inputs import as_floating, as_host_numbers, as_numbers, is_sparse, is_traced
 from jaxsketch.operators.base import Operator
-from jaxsketch.operators.conversion import as_operand
-from jaxsketch.streaming.state import Stream
+from jaxsketch.operators.sparse import Sparse, as_sparse
+from jaxsketch.streaming.state import Names, Stream
 
 # The Hadamard kernels work on no fewer rows at a time.
 _MIN_ROWS = 1024
 # Each piece also costs several passes over the m × d state, so it should have 16m rows. Within
 # these sizes it does; beyond them it makes do with 4m, to spare memory.
 _PIECE_BYTES = 2**25, 2**27
-# XLA uses host memory in place if it has this alignment.
-_ALIGNMENT = 64
 
 
 class Block(NamedTuple):
-    """Rows of a problem: NumPy or JAX arrays, and for A also a CSR or BCOO matrix."""
+    """Rows of a problem, each array in its own type. A may also be sparse, or `frames.Columns`."""
 
     A: Any
     b: Any
@@ -40,12 +38,21 @@ class Block(NamedTuple):
 
     def part(self, first: int, stop: int | None = None) -> "Block":
         """A range of the rows."""
-        return Block(*(None if x is None else x[first:stop] for x in self))
+        rows = slice(first, stop)
+        A = self.A.part(rows) if isinstance(self.A, frames.Columns) else self.A[rows]
+        return Block(A, *(None if x is None else x[rows] for x in self[1:]))
 
 
-def checked(state: Stream, A: Any, b: Any, weights: Any = None) -> Block:
-    """The arguments as a block that fits the stream. Arrays and memory maps are not read."""
-    A, b, SA, Sb = _as_source("A", A), _as_dense("b", b), *state._sums[:2]
+def checked(
+    state: Stream, names: Names, A: Any, b: Any, weights: Any = None
+) -> tuple[Block, Names]:
+    """The arguments as a block that fits the stream, and the column names known from then on.
+
+    Arrays, memory maps and the numeric columns of a frame are not read.
+    """
+    frames.warn_if_misaligned(A=A, b=b, weights=weights)
+    (A, columns), (b, targets) = map(_in_known_order, "Ab", (A, b), names)
+    A, b, SA, Sb = _as_matrix(A), _as_dense("b", b), *state._sums[:2]
     if A.ndim != 2 or A.shape[1] != SA.shape[1]:
         remedy = " Pass A[None] for one row." if A.shape == SA.shape[1:] else ""
         raise ValueError(f"A must have shape (rows, {SA.shape[1]}), got {A.shape}.{remedy}")
@@ -66,46 +73,48 @@ def checked(state: Stream, A: Any, b: Any, weights: Any = None) -> Block:
                 f"weights must be real and of shape {expected[:1]}, "
                 f"got {weights.dtype} of shape {weights.shape}."
             )
-    return Block(A, b, weights)
+    return Block(A, b, weights), Names(columns, targets)
 
 
-def _as_source(name: str, value: Any) -> Any:
-    """Arrays keep their type: converting one would read it all, or compile for its shape."""
-    if scipy.sparse.issparse(value) and value.ndim == 2:
-        return value.tocsr()
-    if isinstance(value, np.ndarray) and value.dtype.kind in "biu" and not np.ma.is_masked(value):
-        return np.asarray(value)
-    if isinstance(value, jax.Array) and (
-        value.dtype == bool or jnp.issubdtype(value.dtype, jnp.integer)
-    ):
-        return value
-    if not (is_sparse(value) or isinstance(value, Operator | jax.Array) or _must_stay(value)):
-        return as_values(name, value)
-    value = (
-        as_array(name, value)
-        if isinstance(value, Operator)
-        else as_operand(name, value)._as_given()
-    )
-    if isinstance(value, BCOO) and not _must_stay(value):
-        indices = np.asarray(value.indices)
-        real = np.all(indices < value.shape, axis=1)
-        data = np.asarray(value.data).astype(np.result_type(value.dtype, np.float32))
-        return scipy.sparse.csr_array((data[real], tuple(indices[real].T)), value.shape)
-    return value
+def _in_known_order(name: str, value: Any, known: Any) -> tuple[Any, Any]:
+    value = frames.in_order_of(name, value, known, "the stream's earlier rows")
+    return value, known or frames.column_names(value)
+
+
+def _as_numbers(name: str, value: Any) -> Any:
+    """Unlike an array in memory, a memory map may be longer than the index type allows."""
+    return (as_host_numbers if isinstance(value, np.ndarray) else as_numbers)(name, value)
 
 
 def _as_dense(name: str, value: Any) -> Any:
-    if is_sparse(value):
-        value = value.toarray() if scipy.sparse.issparse(value) else value.todense()
-    return _as_source(name, value)
+    array = _as_numbers(name, value)
+    return np.asarray(array) if isinstance(array, frames.Columns) else array
 
 
-def _must_stay(tree: Any) -> bool:
-    """Whether an array in it is traced or spread over devices, so that the host cannot pad it."""
-    return any(
-        isinstance(x, jax.core.Tracer) or (isinstance(x, jax.Array) and len(x.devices()) > 1)
-        for x in jax.tree.leaves(tree)
+def _as_matrix(value: Any) -> Any:
+    """A sparse matrix becomes CSR, whose rows can be cut, unless it must stay in JAX."""
+    if not (is_sparse(value) and value.ndim == 2):
+        return _as_numbers("A", value)
+    if scipy.sparse.issparse(value):
+        return value.tocsr()
+    A = as_sparse("A", value)
+    if must_stay(A):
+        return A
+    values, indices = np.asarray(A.values, working_dtype(A.dtype)), np.asarray(A.indices)
+    inside = indices[:, 0] < A.shape[0]
+    return scipy.sparse.csr_array((values[inside], tuple(indices[inside].T)), A.shape)
+
+
+def must_stay(tree: Any) -> bool:
+    """Whether an array in it is traced or spread over devices, so that the host cannot read it."""
+    return is_traced(tree) or any(
+        isinstance(x, jax.Array) and len(x.devices()) > 1 for x in jax.tree.leaves(tree)
     )
+
+
+def is_wide(dtype: np.dtype) -> bool:
+    """Whether float32 may not hold values of this type."""
+    return dtype.kind in "biu" or working_dtype(dtype).char in "dD"
 
 
 def padded_length(count: int) -> int:
@@ -121,89 +130,98 @@ def piece_rows(state: Stream) -> int:
     return padded_length(max(min(16 * state.m, most), fewest, 4 * state.m))
 
 
-def in_place(state: Stream, block: Block) -> Block:
-    """The block with A as a JAX array over the same memory, if it can be a piece as it is.
+def _is_whole(block: Block) -> bool:
+    """Whether the block is best left as one piece: the host cannot cut it, or need not pad it."""
+    is_round = isinstance(block.A, jax.Array) and block.rows == padded_length(block.rows)
+    return is_round or must_stay(block)
 
-    A must not change while JAX reads it. Its pages are touched, so that a memory map is read from
-    disk now, and not by the threads that compute.
+
+def _on_host(block: Block) -> Block:
+    return Block(*(np.asarray(x) if isinstance(x, jax.Array) else x for x in block))
+
+
+def cut(block: Block, size: int) -> Iterator[Block]:
+    """The same rows in pieces of at most `size`, which share a dense block's memory."""
+    if block.rows and _is_whole(block):
+        static_int("The number of rows in one block", block.rows, maximum=MAX_ROWS)
+        yield block
+    elif block.rows:
+        block = _on_host(block)
+        yield from (block.part(first, first + size) for first in range(0, block.rows, size))
+
+
+def gather(state: Stream, blocks: Iterable[Block], size: int) -> Iterator[Block]:
+    """The same rows in pieces of `size`, copied so that their owner may reuse its memory.
+
+    Two buffers take turns, so a piece stays as it is until the one after the next is asked for.
     """
-    A = block.A
-    if not (isinstance(A, np.ndarray) and A.flags.c_contiguous and A.dtype == state._sums.SA.dtype):
-        return block
-    if A.ctypes.data % _ALIGNMENT or block.rows != padded_length(block.rows):
-        return block
-    A.reshape(-1).view(np.uint8)[:: mmap.PAGESIZE].max()
-    return block._replace(A=jax.device_put(A, may_alias=True))
+    buffers: dict[tuple[int, bool], Block] = {}
+    turns, target, filled, weighted, wide = itertools.cycle((0, 1)), None, 0, False, False
 
-
-def buffer(state: Stream, rows: int) -> Block:
-    """Uninitialised host memory for a piece."""
-
-    def empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-        size = math.prod(shape) * dtype.itemsize
-        raw = np.empty(size + _ALIGNMENT, np.uint8)
-        return raw[-raw.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
-
-    A, b = (empty((rows, *x.shape[1:]), x.dtype) for x in state._sums[:2])
-    return Block(A, b, empty((rows,), real_dtype(A.dtype)))
-
-
-def pieces(blocks: Iterable[Block], buffers: Iterator[Block]) -> Iterator[tuple[Block, int]]:
-    """The same rows in order, as padded pieces, each with the number of its true rows.
-
-    Host memory is always copied, because JAX would read it later, when its owner may have reused
-    it. A buffer is taken just before it is filled.
-    """
-    target, filled, weighted = None, 0, False
-
-    def flush() -> Iterator[tuple[Block, int]]:
+    def flush() -> Iterator[Block]:
         nonlocal target, filled, weighted
         if target is not None:
-            piece = target._replace(weights=target.weights if weighted else None)
-            piece = piece.part(0, padded_length(filled))
-            for x in jax.tree.leaves(piece):
-                x[filled:] = 0
-            yield piece, filled
+            yield target._replace(weights=target.weights if weighted else None).part(0, filled)
         target, filled, weighted = None, 0, False
 
     for block in blocks:
-        if block.rows and (whole := _as_one_piece(block)) is not None:
+        if scipy.sparse.issparse(block.A) or _is_whole(block):
             yield from flush()
-            yield whole, static_int("The number of rows in one block", block.rows, maximum=MAX_ROWS)
+            for piece in cut(block, size):
+                yield Block(*(x if isinstance(x, _IMMUTABLE) else x.copy() for x in piece))
             continue
-        rest = jax.tree.map(np.asarray, block) if block.rows else block
+        if wide != is_wide(block.A.dtype):
+            yield from flush()
+        rest, wide = _on_host(block), is_wide(block.A.dtype)
         while rest.rows:
-            target = next(buffers) if target is None else target
-            count = min(rest.rows, target.rows - filled)
+            if target is None:
+                key = next(turns), wide
+                target = buffers[key] = buffers.get(key) or _buffer(state, size, wide)
+            count = min(rest.rows, size - filled)
             for to, source in zip(target.part(filled, filled + count), rest, strict=True):
                 to[:] = 1 if source is None else source[:count]
             rest, filled = rest.part(count), filled + count
             weighted |= block.weights is not None
-            if filled == target.rows:
+            if filled == size:
                 yield from flush()
     yield from flush()
 
 
-def _as_one_piece(block: Block) -> Block | None:
-    """The block as a piece of its own, if it is sparse, needs no padding or cannot be padded."""
-    A, length = block.A, padded_length(block.rows)
-    if _must_stay(block) or (isinstance(A, jax.Array) and block.rows == length):
-        if scipy.sparse.issparse(A):
-            block = block._replace(A=as_operand("A", A)._as_given())
-        return jax.tree.map(lambda x: _padded(x, len(x)) if isinstance(x, np.ndarray) else x, block)
-    if not scipy.sparse.issparse(A):
-        return None
-    entries, stored = A.tocoo(), padded_length(A.nnz)
-    indices = np.zeros((stored, 2), np.int32)
-    indices[: A.nnz, 0], indices[: A.nnz, 1] = entries.row, entries.col
-    data = jnp.asarray(_padded(entries.data, stored))
-    matrix = BCOO((data, jnp.asarray(indices)), shape=(length, A.shape[1]))
-    return Block(matrix, *(None if x is None else _padded(x, length) for x in block[1:]))
+_IMMUTABLE = jax.Array, Operator, type(None)
 
 
-def _padded(x: Any, length: int) -> np.ndarray:
-    """A floating copy: without 64-bit mode JAX would wrap large integers."""
-    dtype = np.dtype(float if x.dtype.kind in "biu" else x.dtype).newbyteorder("=")
-    copy = np.zeros((length, *x.shape[1:]), dtype)
-    copy[: len(x)] = x
-    return copy
+def _buffer(state: Stream, rows: int, wide: bool) -> Block:
+    SA, Sb, _ = state._sums
+    widest = with_precision_of(SA.dtype, np.float64)
+    A = np.empty((rows, SA.shape[1]), widest if wide else SA.dtype)
+    return Block(A, np.empty((rows, *Sb.shape[1:]), widest), np.empty(rows))
+
+
+def touched(piece: Block) -> Block:
+    """The piece, with A's pages read from disk now, and not by the threads that compute."""
+    A = piece.A
+    if isinstance(A, np.ndarray) and A.flags.c_contiguous:
+        A.reshape(-1).view(np.uint8)[:: mmap.PAGESIZE].max()
+    elif isinstance(A, np.ndarray) and A.strides[0] == A.itemsize:
+        A[:: mmap.PAGESIZE // A.itemsize].copy()
+    return piece
+
+
+def padded(piece: Block) -> Block:
+    """The piece with zero rows up to one of a few lengths, so that those share a compilation."""
+    if _is_whole(piece) and not scipy.sparse.issparse(piece.A):
+        return piece
+    length = piece.rows if must_stay(piece) else padded_length(piece.rows)
+    A, b, weights = piece
+    if scipy.sparse.issparse(A):
+        A, stored = as_sparse("A", A), padded_length(A.nnz)
+        A = Sparse((length, A.shape[1]), _padded(A.values, stored), _padded(A.indices, stored))
+    else:
+        A = _padded(as_floating(A), length)
+    return Block(A, _padded(b, length), None if weights is None else _padded(weights, length))
+
+
+def _padded(x: Any, length: int) -> Any:
+    if len(x) == length:
+        return x
+    return np.pad(np.asarray(x), [(0, length - len(x))] + [(0, 0)] * (x.ndim - 1))

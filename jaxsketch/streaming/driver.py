@@ -1,7 +1,7 @@
 """Feeds a whole source of rows to a stream, with read-ahead, checkpoints and a progress bar."""
 
 import concurrent.futures
-import functools
+import dataclasses
 import itertools
 import math
 import numbers
@@ -16,13 +16,14 @@ import numpy as np
 import scipy.sparse
 
 from jaxsketch._core.checks import describe, static_float, static_int
-from jaxsketch._core.inputs import is_sparse
+from jaxsketch._core.frames import is_column, is_frame
+from jaxsketch._core.inputs import is_sparse, is_traced
 from jaxsketch._core.progress import Progress
 from jaxsketch.kernels import counter
 from jaxsketch.kernels.backend import kernel_info, use_kernels
 from jaxsketch.streaming import blocks, storage
 from jaxsketch.streaming.blocks import Block
-from jaxsketch.streaming.state import Stream, is_traced, require_stream
+from jaxsketch.streaming.state import Stream, require_stream
 from jaxsketch.streaming.updating import add_piece, require_room
 
 
@@ -39,9 +40,9 @@ def consume(
 ) -> Stream:
     """The stream with all the rows of a source added. Reading overlaps with sketching.
 
-    Rows are gathered into two buffers: one is filled while JAX sketches the other. So small and
-    uneven blocks cost only a copy, and the source may reuse its own memory. This function does
-    input and output, and cannot be traced.
+    Whole arrays are read where they lie. The blocks of an iterable are gathered into two buffers:
+    one is filled while the other is sketched. So small and uneven blocks cost only a copy, and the
+    source may reuse its own memory. This function does input and output, and cannot be traced.
 
     Args:
         state: The stream so far.
@@ -52,8 +53,8 @@ def consume(
             exists, the call resumes from it: repeat the same call after a crash, and the rows that
             it holds are skipped. Give each source its own file.
         checkpoint_seconds: The time between checkpoints.
-        block_rows: The rows in a buffer, rounded up to a power of two of at least 1024. By default
-            32 to 256 MiB, or 4m rows if that is more.
+        block_rows: The rows sketched at a time, rounded up to a power of two of at least 1024. By
+            default 32 to 256 MiB, or 4m rows if that is more.
         progress: Whether to show a bar on standard error once the call has taken two seconds.
         total: The number of rows in an iterable, if you know it, for the progress bar.
 
@@ -77,20 +78,23 @@ def consume(
         total = _common_length(source)
         require_room(state, start, total)
         source = _slices(source, total, size)
-    checked, done, saver = _checked_blocks(state, source), 0, None
+    reader = _Reader(state)
+    checked, done, saver = reader.checked(source), 0, None
     if checkpoint is not None:
         first = list(itertools.islice(checked, 1))
         saver = _Checkpoint(checkpoint, checkpoint_seconds, state, start, first)
         state, done = saver.resume(state)
         checked = _skip(itertools.chain(first, checked), done, checkpoint)
     if arrays:
-        checked = map(functools.partial(blocks.in_place, state), checked)
-
-    buffers = itertools.cycle(blocks.buffer(state, size) for _ in range(2))
-    pieces = blocks.pieces(checked, buffers)
+        pieces: Iterator[Block] = (
+            blocks.touched(piece) for block in checked for piece in blocks.cut(block, size)
+        )
+    else:
+        pieces = blocks.gather(state, checked, size)
     try:
         with Progress("rows", total, done=done, enabled=progress) as bar:
-            for state, count in _add_in_background(state, pieces, start + done):  # noqa: B020
+            for added, count in _add_in_background(state, pieces, start + done):
+                state = dataclasses.replace(added, _names=reader.names)
                 bar.advance(count)
                 if saver and saver.is_due():
                     saver.save(state)
@@ -101,30 +105,30 @@ def consume(
 
 
 def _add_in_background(
-    state: Stream, pieces: Iterable[tuple[Block, int]], start: int
+    state: Stream, pieces: Iterable[Block], start: int
 ) -> Iterator[tuple[Stream, int]]:
     """The state after each piece, and its rows. The next piece is read while one is sketched.
 
-    On the CPU, JAX runs a native kernel on the thread that calls it, hence a thread for that. The
+    A native kernel runs on the thread that calls it, hence a thread for that. The
     source stays on the caller's thread, to which a database cursor, say, may be tied.
     """
     # What `with` blocks have set applies to one thread only.
     x64, device = jax.enable_x64.value, jax.default_device.value
     kernels = kernel_info().instruction_set or "portable"
 
-    def add(state: Stream, piece: Block, count: int, start: int) -> tuple[Stream, int]:
+    def add(state: Stream, piece: Block, start: int) -> tuple[Stream, int]:
         with jax.enable_x64(x64), jax.default_device(device), use_kernels(kernels):
-            state, _ = add_piece(state, piece, count, counter.words(start))
-            return jax.block_until_ready(state), count
+            state, _ = add_piece(state, piece, counter.words(start))
+            return jax.block_until_ready(state), piece.rows
 
     with concurrent.futures.ThreadPoolExecutor(1) as pool:
         pending = None
-        for piece, count in pieces:
-            require_room(state, start, count)
+        for piece in pieces:
+            require_room(state, start, piece.rows)
             # Waiting here frees the previous piece's buffer, before the next piece needs it.
             finished = pending and pending.result()
             state = finished[0] if finished else state
-            pending, start = pool.submit(add, state, piece, count, start), start + count
+            pending, start = pool.submit(add, state, piece, start), start + piece.rows
             if finished:
                 yield finished
         if pending:
@@ -152,18 +156,27 @@ def _slices(arrays: Any, n: int, size: int) -> Iterable[Any]:
     """Lazy slices, so that a file-backed array which is not NumPy's is never converted whole."""
     if any(is_sparse(x) or isinstance(x, jax.Array) for x in arrays):
         return [arrays]
+    if all(isinstance(x, np.ndarray | None) or is_frame(x) or is_column(x) for x in arrays):
+        return [arrays]
     return (Block(*arrays).part(first, first + size) for first in range(0, n, size))
 
 
-def _checked_blocks(state: Stream, source: Any) -> Iterator[Block]:
-    expected = "source must be a tuple (A, b) or (A, b, weights), or an iterable of such tuples"
-    if hasattr(source, "shape") or not isinstance(source, Iterable):
-        raise TypeError(f"{expected}, got {describe(source)}.")
-    for item in source:
-        if not isinstance(item, tuple | list) or len(item) not in (2, 3):
-            raise TypeError(f"{expected}, but it yielded {describe(item)}.")
-        if (block := blocks.checked(state, *item)).rows:
-            yield block
+class _Reader:
+    """Checks the blocks of a source, and learns their column names as it goes."""
+
+    def __init__(self, state: Stream) -> None:
+        self._state, self.names = state, state._names
+
+    def checked(self, source: Any) -> Iterator[Block]:
+        expected = "source must be a tuple (A, b) or (A, b, weights), or an iterable of such tuples"
+        if hasattr(source, "shape") or not isinstance(source, Iterable):
+            raise TypeError(f"{expected}, got {describe(source)}.")
+        for item in source:
+            if not isinstance(item, tuple | list) or len(item) not in (2, 3):
+                raise TypeError(f"{expected}, but it yielded {describe(item)}.")
+            block, self.names = blocks.checked(self._state, self.names, *item)
+            if block.rows:
+                yield block
 
 
 def _skip(source: Iterable[Block], count: int, path: storage.FilePath) -> Iterator[Block]:

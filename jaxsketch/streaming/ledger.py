@@ -55,7 +55,7 @@ def from_runs(runs: Sequence[Sequence[int]], count: int, end: int, valid: bool) 
     table = np.full((2, MAX_RUNS, 2), _FREE)
     for index, run in enumerate(runs[:MAX_RUNS]):
         table[:, index] = [divmod(bound, 2**32)[::-1] for bound in run]
-    return Ledger(jnp.asarray(table), counter.words(count), counter.words(end), jnp.asarray(valid))
+    return jax.device_put(Ledger(table, counter.words(count), counter.words(end), np.bool_(valid)))
 
 
 @jax.jit

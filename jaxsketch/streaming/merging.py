@@ -11,15 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsketch._core.frames import column_order
+from jaxsketch._core.inputs import is_traced
 from jaxsketch.streaming import ledger
 from jaxsketch.streaming.state import (
+    Names,
     Stream,
-    accumulate,
     differences,
-    is_traced,
+    is_narrow,
     require_stream,
     settings,
 )
+from jaxsketch.streaming.sums import Sums, accumulate
 
 _REMEDY = "Start every stream with the same arguments to js.streaming.init."
 
@@ -29,7 +32,8 @@ def merge(state: Stream, /, *others: Stream) -> Stream:
 
     They must come from the same arguments to `init`, and hold different row numbers: give each
     worker its own `start`. Different shapes or keys raise `ValueError`. Under `jit` the keys are
-    not known yet, so there `solve` reports `Status.INVALID_STREAM`.
+    not known yet, so there `solve` reports `Status.INVALID_STREAM`. Columns that came from data
+    frames are matched by name to those of the first stream that has names.
 
     Examples:
         >>> empty = js.streaming.init(jax.random.key(0), 2**40, 2, m=50)
@@ -42,7 +46,7 @@ def merge(state: Stream, /, *others: Stream) -> Stream:
     for other in others:
         require_stream(other)
         _require_alike(state, other)
-        state = _merge_two(state, other)
+        state = _merge_two(state, _in_order_of(state._names, other))
     return state
 
 
@@ -53,7 +57,7 @@ def _randomness(state: Stream) -> list[Any]:
 def _require_alike(state: Stream, other: Stream) -> None:
     if different := differences(settings(state), settings(other)):
         raise ValueError(f"The streams cannot be merged: they differ in {different}. {_REMEDY}")
-    if len({jax.tree.structure(state), jax.tree.structure(other)}) > 1:
+    if len({jax.tree.structure(state._sketch), jax.tree.structure(other._sketch)}) > 1:
         raise ValueError(
             f"The streams cannot be merged: their sketches are {state._sketch!r} and "
             f"{other._sketch!r}. {_REMEDY}"
@@ -72,6 +76,25 @@ def _joined(ledgers: list[ledger.Ledger], ours: list[Array], theirs: list[Array]
     return dataclasses.replace(joined, valid=joined.valid & alike)
 
 
+def _in_order_of(known: Names, other: Stream) -> Stream:
+    """The other stream with its columns in the known order, and the names of the merged one."""
+    columns, targets = (
+        column_order("a merged stream", *pair, "the first one")
+        for pair in zip(other._names, known, strict=True)
+    )
+
+    def permuted(sums: Sums) -> Sums:
+        pairs = zip(sums, (columns, targets, columns), strict=True)
+        return Sums(*(x if order is None else x[:, order] for x, order in pairs))
+
+    return dataclasses.replace(
+        other,
+        _sums=permuted(other._sums),
+        _remainders=permuted(other._remainders),
+        _names=Names(known.columns or other._names.columns, known.targets or other._names.targets),
+    )
+
+
 def _merge_two(state: Stream, other: Stream) -> Stream:
     remainders = jax.tree.map(jnp.add, state._remainders, other._remainders)
     sums, remainders = accumulate(state._sums, remainders, other._sums)
@@ -82,6 +105,8 @@ def _merge_two(state: Stream, other: Stream) -> Stream:
         _ledger=_joined([state._ledger, other._ledger], _randomness(state), _randomness(other)),
         _full_rank=state._full_rank | other._full_rank,
         _negative=state._negative | other._negative,
+        _coarse=state._coarse | other._coarse,
+        _names=other._names,
     )
 
 
@@ -128,4 +153,5 @@ def merge_across(state: Stream, axis_name: Hashable) -> Stream:
         _ledger=_joined(members, jax.tree.leaves(highest), lowest),
         _full_rank=jnp.any(full_rank),
         _negative=jnp.any(negative),
+        _coarse=jnp.asarray(is_narrow(sums.SA.dtype)),
     )

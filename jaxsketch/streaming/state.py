@@ -20,14 +20,14 @@ from jaxsketch.sketches.family import MAX_COLUMNS, Family, draw
 from jaxsketch.solvers.sketched_lstsq import choose_rows
 from jaxsketch.streaming import ledger
 from jaxsketch.streaming.rank_check import WITNESS_ROWS
+from jaxsketch.streaming.sums import Sums  # Pickles from version 0.1 look for it here.
 
 
-class Sums(NamedTuple):
-    """Everything that is a sum over rows."""
+class Names(NamedTuple):
+    """The column names of the first data frames that were given as A and as b."""
 
-    SA: Array
-    Sb: Array
-    witnesses: Array
+    columns: tuple[str, ...] | None = None
+    targets: tuple[str, ...] | None = None
 
 
 @pytree
@@ -43,12 +43,20 @@ class Stream:
     # None if the limit is so low that the rows themselves are kept.
     _sketch: Sketch | None
     _sums: Sums
-    # What rounding took from the sums, so that their error does not grow with the number of blocks.
     _remainders: Sums
     _ledger: ledger.Ledger
     _full_rank: Array
     _negative: Array
+    # Whether any rows were sketched in float32, so that the remainders add no digits to the sums.
+    _coarse: Array
     _delta: float = static()
+    _names: Names = static(default=Names())
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        if "_coarse" not in fields:  # A pickle from version 0.1.
+            has_rows = np.asarray(fields["_ledger"].count).any(axis=-1)
+            fields["_coarse"] = np.asarray(has_rows & is_narrow(fields["_sums"].SA.dtype))
+        vars(self).update(fields)
 
     @property
     def m(self) -> int:
@@ -133,16 +141,9 @@ def require_precision(what: str, dtype: np.dtype) -> None:
         )
 
 
-@jax.jit
-def accumulate(sums: Sums, remainders: Sums, more: Sums) -> tuple[Sums, Sums]:
-    """Adds `more`, and keeps the exact rounding error of each addition (Knuth's two-sum)."""
-    totals, errors = [], []
-    for a, remainder, b in zip(sums, remainders, more, strict=True):
-        total = a + b
-        kept = total - a
-        totals.append(total)
-        errors.append(remainder + ((a - (total - kept)) + (b - kept)))
-    return Sums(*totals), Sums(*errors)
+def is_narrow(dtype: np.dtype) -> bool:
+    """Whether a type that a stream can have has the digits of float32."""
+    return dtype.char in "fF"
 
 
 def init(
@@ -176,7 +177,7 @@ def init(
             through its padded length.
         targets: The number of columns of b, or `None` if it is a vector.
         dtype: The type to accumulate in, and that of the solution: at most 32 bits without 64-bit
-            mode. Blocks are converted to it.
+            mode. Outside of `jit`, float64 blocks keep 48 bits even in a float32 stream.
 
     Examples:
         >>> A = np.random.default_rng(0).normal(size=(900, 2))
@@ -206,8 +207,10 @@ def init(
         return Sums(*(jax.device_put(np.zeros(shape, dtype)) for shape in shapes))
 
     # No two leaves share a buffer, so that a state can be donated.
-    empty, flags = ledger.from_runs([], 0, 0, True), (jnp.array(False), jnp.array(False))
-    return Stream(jnp.array(jax.random.key_data(key)), S, zeros(), zeros(), empty, *flags, delta)
+    empty, flags = ledger.from_runs([], 0, 0, True), jax.device_put([np.False_] * 3)
+    words = jax.random.key_data(key)
+    words = words if is_traced(words) else jax.device_put(np.array(words))
+    return Stream(words, S, zeros(), zeros(), empty, *flags, delta)
 
 
 def _require_streamable(family: Family, key: Array, d: int, dtype: np.dtype) -> None:

@@ -4,18 +4,22 @@ Every later version of jaxsketch must read version 1: tests/data/stream_v1.npz p
 names no class or field of ours, and the sketch is drawn again from the key.
 """
 
+import contextlib
 import dataclasses
 import io
 import json
 import os
+import shutil
 import uuid
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import IO, Any, TypeAlias
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 
+from jaxsketch._core.inputs import is_traced
 from jaxsketch.sketches.ams import ams
 from jaxsketch.sketches.family import Family
 from jaxsketch.sketches.gaussian import gaussian
@@ -24,15 +28,16 @@ from jaxsketch.sketches.sparse_sign import count_sketch, sparse_sign
 from jaxsketch.sketches.srht import mixed_srht, srht
 from jaxsketch.streaming import ledger
 from jaxsketch.streaming.state import (
+    Names,
     Stream,
-    Sums,
     differences,
     init,
-    is_traced,
+    is_narrow,
     require_precision,
     require_stream,
     settings,
 )
+from jaxsketch.streaming.sums import Sums
 
 FORMAT = "jaxsketch.stream"
 VERSION = 1
@@ -66,7 +71,8 @@ def save(path: FilePath, state: Stream) -> None:
     The file is a NumPy `.npz` archive with a format version and checksums, and holds no pickle.
 
     Args:
-        path: The file to write, under exactly this name. Its folder must exist.
+        path: The file to write, under exactly this name. Its folder must exist. A symbolic link
+            is followed, and a file that exists keeps its permissions.
         state: The stream.
 
     Examples:
@@ -117,16 +123,35 @@ def write(path: FilePath, state: Stream, source: Any = None) -> None:
         "negative_weight": bool(state._negative),
         "source": source,
     }
+    # Version 0.1 wrote none of these, and ignores them.
+    header |= {
+        f"{name}_names": names for name, names in zip("Ab", state._names, strict=True) if names
+    }
+    if is_narrow(state._sums.SA.dtype) and not state._coarse:
+        header["from_float64"] = True
     values = (*state._sums, *state._remainders)
     arrays: dict[str, Any] = dict(zip(_SUMS + _REMAINDERS, values, strict=True))
-    path = Path(path)
-    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
+    with _replacing(path) as file:
+        np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
+
+
+@contextlib.contextmanager
+def _replacing(path: FilePath) -> Iterator[IO[bytes]]:
+    """A new file that takes the place of the one at `path`, once it is whole and on the disk."""
+    target = Path(os.path.realpath(path))
+    partial = target.with_name(f".{target.name[:50]}.{uuid.uuid4().hex}.partial")
     try:
-        with partial.open("wb") as file:
-            np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
+        # Nobody may open the new file whom the old one kept out, not even while it is written.
+        mode = 0o600 if target.exists() else 0o666
+        with open(partial, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+            yield file
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(path)
+        if target.exists():
+            with contextlib.suppress(AttributeError, OSError):  # Only some may give files away.
+                os.chown(partial, target.stat().st_uid, target.stat().st_gid)
+            shutil.copymode(target, partial)
+        partial.replace(target)
     finally:
         partial.unlink(missing_ok=True)
 
@@ -143,16 +168,10 @@ def read(path: FilePath) -> tuple[Header, dict[str, np.ndarray]]:
                     if missing := [name for name in _SETTINGS + _FIELDS if name not in header]:
                         raise KeyError(*missing)
                     return header, {name: _member(archive, name) for name in _SUMS + _REMAINDERS}
-        # What a damaged archive raises depends on where the damage is.
-        except (
-            zipfile.BadZipFile,
-            EOFError,
-            OSError,
-            LookupError,
-            RuntimeError,
-            TypeError,
-            ValueError,
-        ) as error:
+        except MemoryError:
+            raise
+        # What a damaged archive raises depends on where the damage is, and on its compression.
+        except Exception as error:
             raise ValueError(
                 f"{path} is truncated, damaged or not a saved stream "
                 f"({type(error).__name__}: {error})."
@@ -185,15 +204,19 @@ def restore(like: Stream, path: FilePath, header: Header, arrays: dict[str, np.n
         for name, x in zip(names, like._sums, strict=True):
             if (arrays[name].shape, arrays[name].dtype.name) != (x.shape, x.dtype.name):
                 raise ValueError(f"{path} is damaged: its {name} does not fit its header.")
-        return Sums(*(jnp.asarray(arrays[name].astype(header["dtype"])) for name in names))
+        return jax.device_put(Sums(*(arrays[name].astype(header["dtype"]) for name in names)))
 
+    coarse = is_narrow(like._sums.SA.dtype) and header["rows"] and not header.get("from_float64")
+    names = (tuple(header.get(f"{name}_names", ())) or None for name in "Ab")
     return dataclasses.replace(
         like,
         _sums=sums(_SUMS),
         _remainders=sums(_REMAINDERS),
         _ledger=ledger.from_runs(*(header[name] for name in ("runs", "rows", "next_row", "valid"))),
-        _full_rank=jnp.asarray(header["full_rank"]),
-        _negative=jnp.asarray(header["negative_weight"]),
+        _full_rank=jax.device_put(np.bool_(header["full_rank"])),
+        _negative=jax.device_put(np.bool_(header["negative_weight"])),
+        _coarse=jax.device_put(np.bool_(coarse)),
+        _names=Names(*names),
     )
 
 

@@ -1,41 +1,35 @@
 """Adds a block of rows to a stream."""
 
 import dataclasses
-import itertools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxsketch._core.arithmetic import safe_sqrt
-from jaxsketch._core.checks import as_key, static_int
-from jaxsketch._core.dtypes import real_dtype
+from jaxsketch._core.arrays import Array
+from jaxsketch._core.checks import static_int
+from jaxsketch._core.dtypes import with_precision_of
+from jaxsketch._core.inputs import fits_float32, is_traced
 from jaxsketch.kernels import counter
-from jaxsketch.kernels.sharding import vary_alike, with_automatic_axes
-from jaxsketch.operators.base import Operator
-from jaxsketch.operators.conversion import as_operand
-from jaxsketch.operators.dense import Dense
-from jaxsketch.sketches.base import Sketch, sketch_or_keep
-from jaxsketch.streaming import blocks, ledger, rank_check
+from jaxsketch.operators.placement import is_at_hand
+from jaxsketch.streaming import blocks, ledger, rank_check, shares
 from jaxsketch.streaming.blocks import Block
-from jaxsketch.streaming.state import Stream, Sums, accumulate, is_traced, require_stream
-
-# The new sums take over the memory of the piece's share: fresh pages cost more than the addition.
-_accumulate_in_place = jax.jit(accumulate, donate_argnums=2)
+from jaxsketch.streaming.state import Stream, is_narrow, require_stream
+from jaxsketch.streaming.sums import Sums, add, totals
 
 
 def update(state: Stream, A: Any, b: Any, *, start: Any = None, weights: Any = None) -> Stream:
     """The stream with a block of rows added. Blocks may have any sizes and come in any order.
 
-    A block is copied into pieces whose lengths are powers of two, so uneven blocks share a few
-    compilations. A JAX array that has such a length, or is traced or sharded, is read in place.
+    With a Hadamard or sparse-column family, a dense block is read where it lies, and a new size
+    compiles nothing. Other blocks are padded to a power of two, so that they share compilations.
     Besides sketching the block, a call costs O(md): `consume` gathers small blocks for you.
 
     Args:
         state: The stream so far.
-        A: Rows of the matrix, of shape (rows, d): dense or sparse.
+        A: Rows of the matrix, of shape (rows, d): dense or sparse. The columns of a data frame are
+            matched by name to those of the first frame that the stream saw.
         b: The same rows of the right-hand side, of shape (rows,) or (rows, targets).
         start: The number of the block's first row; by default `state.next_row`. No number may be
             used twice, or `solve` reports `Status.INVALID_STREAM`, but gaps are fine. It may be
@@ -49,16 +43,14 @@ def update(state: Stream, A: Any, b: Any, *, start: Any = None, weights: Any = N
         (10, 10)
     """
     require_stream(state)
-    block = blocks.checked(state, A, b, weights)
+    block, names = blocks.checked(state, state._names, A, b, weights)
     start = _first_row(state, start, block.rows)
-    size = min(blocks.piece_rows(state), blocks.padded_length(block.rows))
-    buffers = (blocks.buffer(state, size) for _ in itertools.count())
-    for index, (piece, count) in enumerate(blocks.pieces([block], buffers)):
+    for index, piece in enumerate(blocks.cut(block, blocks.piece_rows(state))):
         if index and not is_traced(state):
             # Or the copies of a long memory map could pile up ahead of the computation.
             jax.block_until_ready(state._sums)
-        state, start = add_piece(state, piece, count, start)
-    return state
+        state, start = add_piece(state, piece, start)
+    return dataclasses.replace(state, _names=names)
 
 
 def require_room(state: Stream, start: int, rows: int) -> None:
@@ -86,64 +78,54 @@ def _first_row(state: Stream, start: Any, rows: int) -> Array:
     return counter.from_integer(start)
 
 
-def add_piece(state: Stream, piece: Block, count: int, start: Array) -> tuple[Stream, Array]:
-    """Adds a piece with `count` true rows. Also returns the number of the row after them."""
-    # Separate programs, so that a new shape of piece or a new family compiles only what it changes.
-    S, full_rank = state._sketch, state._full_rank
-    SA, Sb, negative = _sketch(S, state._sums, state._negative, piece, start)
-    if S is None:
-        witnesses = jnp.zeros_like(state._sums.witnesses)
-    else:
-        witnesses = _witnesses(state._key, full_rank, piece, start, SA)
-    add = accumulate if is_traced((state, SA, Sb)) else _accumulate_in_place
+def add_piece(state: Stream, piece: Block, start: Array) -> tuple[Stream, Array]:
+    """Adds a piece. Also returns the number of the row after it."""
+    at_hand = is_at_hand((state, piece, start))
+    dtype = _dtype_for(state, piece) if at_hand else state._sums.SA.dtype
+    coarse = _either(state._coarse, is_narrow(dtype))
+    SA, Sb = shares.sketched(state, piece, start, dtype)
+
+    full_rank, witnesses = state._full_rank, np.zeros(state._sums.witnesses.shape, SA.dtype)
+    if state._sketch is not None and not (at_hand and full_rank):
+        split = at_hand and is_narrow(state._sums.SA.dtype) and not coarse
+        full_rank = _has_full_rank(state, SA, at_hand, split)
+        if not (at_hand and full_rank):
+            witnesses = shares.witnessed(state, piece, start, SA, full_rank)
     sums, remainders = add(state._sums, state._remainders, Sums(SA, Sb, witnesses))
-    if S is not None:
-        full_rank = rank_check.has_full_rank(full_rank, sums.SA)
-    rows, stop = ledger.record(
-        state._ledger, start, np.uint32(count), counter.words(state.max_rows)
-    )
-    changes = {"_sums": sums, "_remainders": remainders, "_full_rank": full_rank}
-    return dataclasses.replace(state, _ledger=rows, _negative=negative, **changes), stop
+
+    limit = counter.words(state.max_rows)
+    rows, stop = ledger.record(state._ledger, start, np.uint32(piece.rows), limit)
+    negative = _either(state._negative, shares.has_negative_weight(piece))
+    flags = {"_full_rank": full_rank, "_negative": negative, "_coarse": coarse}
+    changed = dataclasses.replace(state, _sums=sums, _remainders=remainders, _ledger=rows, **flags)
+    return changed, stop
 
 
-def _row_scale(piece: Block, dtype: np.dtype) -> Array | None:
-    return None if piece.weights is None else safe_sqrt(piece.weights.astype(real_dtype(dtype)))
+def _dtype_for(state: Stream, piece: Block) -> np.dtype:
+    """The type to sketch in: the stream's, or float64 where float32 would change the data."""
+    dtype = state._sums.SA.dtype
+    others = (np.asarray(x) for x in piece[1:] if x is not None)
+    if is_narrow(dtype) and (blocks.is_wide(piece.A.dtype) or not all(map(fits_float32, others))):
+        return with_precision_of(dtype, np.float64)
+    return dtype
 
 
-@jax.jit
-@with_automatic_axes
-def _sketch(
-    S: Sketch | None, like: Sums, negative: Array, piece: Block, start: Array
-) -> tuple[Array, Array, Array]:
-    """The piece's share of SA and Sb, and whether a weight has been negative by now."""
-    dtype = like.SA.dtype
-    scale = _row_scale(piece, dtype)
-
-    def share(x: Operator) -> Array:
-        if S is not None:
-            return x._sketched(S, scale, start)
-        rows = start[0] + jnp.arange(piece.rows, dtype=jnp.uint32)
-        kept = jnp.zeros((len(like.SA), x.shape[1]), dtype)
-        return kept.at[rows].add(sketch_or_keep(None, x, scale), mode="drop")
-
-    if piece.weights is not None:
-        negative |= jnp.any(piece.weights < 0)
-    B = piece.b[:, None] if piece.b.ndim == 1 else piece.b
-    return (
-        share(as_operand("A", piece.A.astype(dtype))),
-        share(Dense(B.astype(dtype))).reshape(like.Sb.shape),
-        negative,
-    )
+def _either(flag: Array, more: Any) -> Array:
+    return flag if more is False else _or(flag, more)
 
 
 @jax.jit
-@with_automatic_axes
-def _witnesses(key: Array, full_rank: Array, piece: Block, start: Array, SA: Array) -> Array:
-    piece, SA = jax.lax.stop_gradient((piece, SA))
+def _or(flag: Array, more: Array) -> Array:
+    return flag | more
 
-    def compute() -> Array:
-        A, scale = as_operand("A", piece.A.astype(SA.dtype)), _row_scale(piece, SA.dtype)
-        return rank_check.witnesses(as_key(key), A, scale, start, SA)
 
-    zeros = jnp.zeros((rank_check.WITNESS_ROWS, SA.shape[1]), SA.dtype)
-    return jax.lax.cond(full_rank, lambda: vary_alike(zeros, SA, key), compute)
+def _has_full_rank(state: Stream, share: Array, at_hand: bool, split: bool) -> Array:
+    """Whether the rows have full column rank beyond doubt, those of the piece included."""
+    if not at_hand:
+        return rank_check.has_full_rank(state._full_rank, state._sums.SA, share)
+    rows = rank_check.telling_rows(share.shape[1])
+    top = totals(*(np.asarray(x.SA)[rows] for x in (state._sums, state._remainders)))
+    dtype = top.dtype if split else state._sums.SA.dtype
+    with np.errstate(all="ignore"):
+        top = (top + np.asarray(share)[rows]).astype(dtype)
+        return jax.device_put(rank_check.shows_full_rank(top, split=split))

@@ -5,6 +5,7 @@ import json
 import os
 import pickle
 import signal
+import stat
 import subprocess
 import sys
 import threading
@@ -185,6 +186,31 @@ def test_a_failed_write_leaves_the_old_file(path, monkeypatch):
     assert load(path).rows == 0 and os.listdir(path.parent) == ["stream"]
 
 
+def test_saving_follows_a_link_and_keeps_the_mode(path):
+    save(path, empty())
+    link = path.with_name("link")
+    link.symlink_to(path.name)
+    for mode in 0o600, 0o640:
+        path.chmod(mode)
+        save(link, feed(empty()))
+        assert link.is_symlink() and load(path).rows == N
+        assert stat.S_IMODE(path.stat().st_mode) == mode
+
+
+def test_a_damaged_compressed_file_is_refused(path):
+    save(path, feed(empty()))
+    with np.load(path) as archive:
+        members = dict(archive)
+    with path.open("wb") as file:
+        np.savez_compressed(file, **members)
+    assert load(path).rows == N
+    whole = path.read_bytes()
+    for position in range(60, 200, 7):
+        path.write_bytes(whole[:position] + b"\xff" * 8 + whole[position + 8 :])
+        with pytest.raises(ValueError, match="truncated, damaged"):
+            load(path)
+
+
 def test_a_memory_map_with_a_progress_bar(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(_progress, "_QUIET_SECONDS", 0)
     np.save(tmp_path / "A.npy", A)
@@ -235,12 +261,12 @@ def test_reading_overlaps_with_sketching(monkeypatch):
             if len(block[0]) == 1024:
                 both.wait()
 
-    def add(state, piece, count, start):
-        if count == 1024:
+    def add(state, piece, start):
+        if piece.rows == 1024:
             met.append(both.wait())
         assert js.kernel_info().path == "portable"
         with js.use_kernels("auto"):
-            return add_piece(state, piece, count, start)
+            return add_piece(state, piece, start)
 
     monkeypatch.setattr(driver, "add_piece", add)
     with js.use_kernels("portable"):

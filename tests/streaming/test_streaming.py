@@ -11,7 +11,8 @@ import pandas as pd
 import pytest
 import scipy.sparse
 from jax.experimental.sparse import BCOO
-from support import KEY, assert_close, normal
+from quick import quick_jit
+from support import KEY, assert_close, needs_native, normal
 
 import jaxsketch as js
 from jaxsketch.streaming import init, ledger, merge, merge_across, solve, update
@@ -115,6 +116,18 @@ def test_uneven_blocks_do_not_compile_again():
         assert len(seen) == 1
 
 
+@needs_native
+def test_a_dense_block_of_any_size_and_layout_compiles_nothing(tmp_path):
+    np.save(tmp_path / "A.npy", A)
+    mapped = np.load(tmp_path / "A.npy", mmap_mode="r")
+    state = update(empty(), A[:100], B[:100])
+    with compilations() as seen:
+        for block in np.asfortranarray(A[100:1200]), mapped[1200:], np.repeat(A, 2, axis=0)[::2]:
+            state = update(state, block, B[: len(block)])
+        assert solve(state).ok and not seen
+    assert_close(state.SA, js.mixed_srht(KEY, M, 2 * N) @ np.r_[A, A])
+
+
 @pytest.mark.parametrize("offset", [2**31 - 1500, 2**32 - 1500, 2**49 + 1])
 def test_large_row_numbers_in_32_bit_mode(offset, strict):
     with jax.enable_x64(False):
@@ -179,15 +192,22 @@ def test_a_stream_of_at_most_m_rows_is_not_exact_and_its_bound_holds():
         assert missed < delta + 4 * np.sqrt(delta * (1 - delta) / trials)
 
 
-@pytest.mark.parametrize("n", [0, 1, 3])
+@pytest.mark.parametrize("n", [1, 3])
 def test_fewer_rows_than_columns(n):
     fit = solve(update(empty(), A[:n], B[:n]))
     assert fit.ok and fit.rank == n
     assert_close(fit.x, np.linalg.lstsq(A[:n], B[:n])[0])
 
 
+def test_a_stream_without_rows_has_no_solution():
+    state = update(empty(), A[:0], B[:0])
+    with pytest.raises(ValueError, match="at least one row"):
+        solve(state)
+    assert quick_jit(solve)(state).status == js.Status.INVALID_STREAM
+
+
 def test_float32_sums_do_not_stall():
-    rows = np.full((1, D), 1e-8)
+    rows = np.full((1, D), 1e-8, np.float32)
     with jax.enable_x64(False):
         state = first = update(empty(), np.ones((1, D)), np.ones(1))
         for _ in range(400):
@@ -246,12 +266,12 @@ DEFICIENT = {
 }
 
 
-@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize(("x64", "dtype"), [(False, "f4"), (False, "f8"), (True, "f8")])
 @pytest.mark.parametrize("name", DEFICIENT)
-def test_a_true_rank_deficiency_is_confirmed(name, x64):
+def test_a_true_rank_deficiency_is_confirmed(name, x64, dtype):
     matrix = DEFICIENT[name]
     with jax.enable_x64(x64):
-        fits = [solve(feed(empty(seed), matrix)) for seed in range(8)]
+        fits = [solve(feed(empty(seed), matrix.astype(dtype))) for seed in range(8)]
     assert all(fit.ok and fit.rank == np.linalg.matrix_rank(matrix) for fit in fits)
     expected = np.linalg.lstsq(dense_sketch() @ matrix, dense_sketch() @ B)[0]
     assert_close(fits[0].x, expected, epsilons=1000)
@@ -269,7 +289,7 @@ def test_a_direction_that_the_sketch_lost_is_reported(cuts):
 
 @pytest.mark.parametrize("cuts", [[(0, 1000)], [(2, 1000), (0, 2)], [(0, 2), (2, 1000)]])
 def test_rows_that_vanish_beside_huge_ones_are_reported(cuts):
-    matrix = A.copy()
+    matrix = A.astype(np.float32)
     matrix[:2] *= 1e12
     with jax.enable_x64(False):
         fit = solve(feed(empty(), matrix, cuts=cuts))
