@@ -1,6 +1,7 @@
 """A solver for `lineax.linear_solve`. It needs lineax installed."""
 
 import functools
+import itertools
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxsketch._core.checks import as_key
+from jaxsketch._core.dtypes import is_complex
 from jaxsketch._core.status import Status
 from jaxsketch.operators.conversion import as_matrix
 from jaxsketch.sketches.family import Family
@@ -40,16 +42,22 @@ def _freeze(structure: Any) -> Any:
 
 def _unravel(frozen: Any, flat: Array) -> Any:
     leaves, tree = frozen
-    zeros = tree.unflatten([jnp.zeros(leaf.shape, flat.dtype) for leaf in leaves])
-    return ravel_pytree(zeros)[1](flat)
+    ends = list(itertools.accumulate(leaf.size for leaf in leaves))
+
+    def as_leaf(part: Array, like: jax.ShapeDtypeStruct) -> Array:
+        if is_complex(part.dtype) and not is_complex(like.dtype):
+            return part.reshape(like.shape)  # A cast would drop the imaginary part.
+        return part.reshape(like.shape).astype(like.dtype)
+
+    return tree.unflatten(map(as_leaf, jnp.split(flat, ends[:-1]), leaves))
 
 
 class SketchedLeastSquares(lx.AbstractLinearSolver):
     """`js.lstsq` as a lineax solver, for operators of any shape and rank.
 
-    The operator is used by its products, and not formed. Its preconditioner is
-    lineax's `state`, so derivatives and
-    further right-hand sides reuse it.
+    The operator is used by its products, and not formed. Its preconditioner is lineax's `state`, so
+    derivatives and further right-hand sides reuse it. Each leaf of the solution has the dtype that
+    the operator takes.
 
     Attributes:
         key: A PRNG key.

@@ -24,6 +24,11 @@ def is_frame(value: Any) -> bool:
     return _is_pandas(value, "DataFrame")
 
 
+def is_series(value: Any) -> bool:
+    """Whether `value` is a pandas series."""
+    return _is_pandas(value, "Series")
+
+
 def is_column(value: Any) -> bool:
     """Whether `value` is one pandas column: a series, an index or their bare values."""
     return _is_pandas(value, "Series", "Index") or (
@@ -197,3 +202,9 @@ def in_order_of(name: str, table: Any, known: Names | None, source: str) -> Any:
     columns = {place: table.iloc[:, i].array for place, i in enumerate(order)}
     frame = sys.modules["pandas"].DataFrame(columns, table.index, copy=False)
     return frame.set_axis(table.columns[order], axis=1)
+
+
+def row_in_order_of(name: str, row: Any, known: Names | None, source: str) -> Any:
+    """`in_order_of` for one row of a frame, which is a series with the names as its index."""
+    order = column_order(name, tuple(map(str, row.index)), known, source)
+    return row if order is None else row.iloc[order]

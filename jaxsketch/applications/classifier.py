@@ -1,17 +1,21 @@
 """Regularised least-squares classification that knows which of its labels the sketch can change."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from jaxsketch._core.arithmetic import dot
+from jaxsketch._core import frames
+from jaxsketch._core.arithmetic import dot, nan_unless
+from jaxsketch._core.arrays import Array, namespace
 from jaxsketch._core.checks import static_int
 from jaxsketch._core.dtypes import working_dtype
-from jaxsketch._core.inputs import as_row_values
+from jaxsketch._core.inputs import as_row_values, is_traced
+from jaxsketch._core.warning import warn
 from jaxsketch.applications.estimate import as_solution
 from jaxsketch.operators.conversion import as_matrix, as_operand
+from jaxsketch.operators.placement import program
 from jaxsketch.sketches.family import Family
 from jaxsketch.solvers.sketched_lstsq import sketched_lstsq
 from jaxsketch.solvers.solution import Solution
@@ -55,7 +59,8 @@ def sketched_classifier(
     Args:
         key: A PRNG key.
         A: The n × d features: dense or sparse, real.
-        labels: Shape (n,): the class of each row, from 0 to `num_classes - 1`. Any other value
+        labels: Shape (n,): the class of each row, from 0 to `num_classes - 1`. Another coding,
+            such as -1 and 1, raises `ValueError`. A stray value, or under `jit` any other value,
             gives the status `NON_FINITE`.
         num_classes: The number of classes, at least 2.
         eps: The accuracy, from which `linf_rows` chooses m. It is 0.5 if m is not given either.
@@ -75,16 +80,44 @@ def sketched_classifier(
         >>> int(result.labels[0]), result.certain.tolist()
         (1, [True, False])
     """
-    A, num_classes = as_matrix("A", A), static_int("num_classes", num_classes, minimum=2)
+    frames.warn_if_misaligned(A=A, labels=labels, weights=weights)
+    names, A = frames.column_names(A), as_matrix("A", A, in_place=True)
     _require_real(A)
-    labels = as_row_values("labels", labels, A.shape[0])
-    labels = labels.astype(working_dtype(labels.dtype))
-    matches = labels[:, None] == jnp.arange(num_classes, dtype=labels.dtype)[None, :]
-    valid = jnp.all(jnp.any(matches, axis=1))
-    targets = jnp.where(valid, matches.astype(working_dtype(A.dtype)), jnp.nan)
-    return sketched_lstsq(
+    if frames.is_categorical(labels):  # Unlike a feature, a label is meant as a category.
+        labels = np.asarray(labels)
+    labels = as_row_values("labels", labels, A.shape[0], in_place=True)
+    targets = _indicators(labels, static_int("num_classes", num_classes, minimum=2), weights)
+    fit = sketched_lstsq(
         key, A, targets, eps=eps, m=m, delta=delta, sketch=sketch, weights=weights, ridge=ridge
     )
+    return dataclasses.replace(fit, _columns=names)
+
+
+def _indicators(labels: Array, num_classes: int, weights: Any) -> Array:
+    """One column for each class, and NaN in a row that has none."""
+    is_known = not is_traced(labels) and getattr(labels, "is_fully_addressable", True)
+    if is_known and not is_traced(weights):
+        _check_coding(np.asarray(labels, float), num_classes, weights)
+    labels = labels.astype(working_dtype(labels.dtype))
+    matches = labels[:, None] == np.arange(num_classes, dtype=labels.dtype)[None, :]
+    with np.errstate(invalid="ignore"):
+        return nan_unless(matches.any(axis=1, keepdims=True), matches.astype(np.float32))
+
+
+def _check_coding(labels: np.ndarray, num_classes: int, weights: Any) -> None:
+    counted = np.isfinite(labels)
+    if weights is not None:
+        counted &= np.asarray(as_row_values("weights", weights, len(labels), in_place=True)) != 0
+    stray = counted & ((labels < 0) | (labels >= num_classes) | (labels != np.floor(labels)))
+    if not stray.any():
+        return
+    message = (
+        f"labels must be integers from 0 to {num_classes - 1}, got {labels[stray][0]:g}. Number "
+        "the classes with classes, labels = np.unique(labels, return_inverse=True)."
+    )
+    if len(np.unique(labels[counted])) <= num_classes:
+        raise ValueError(message)
+    warn(message)
 
 
 def classify(fit: Solution, A: Any) -> Classification:
@@ -96,28 +129,37 @@ def classify(fit: Solution, A: Any) -> Classification:
 
     Args:
         fit: From `sketched_classifier`, or any `Solution` with one right-hand side a class.
-        A: The features of k examples, of shape (k, d), or of one, of shape (d,).
+        A: The features of k examples, of shape (k, d), or of one, of shape (d,). The columns of
+            a data frame are matched by name to those of the frame that was fitted.
     """
-    fit, A = as_solution("fit", fit), as_operand("A", A)
+    known = as_solution("fit", fit)._columns
+    match = frames.row_in_order_of if frames.is_series(A) else frames.in_order_of
+    A = as_operand("A", match("A", A, known, "the fitted frame"), in_place=True)
     if fit.x.ndim != 2 or fit.x.shape[1] < 2:
         raise ValueError(
             f"fit must have a column of coefficients for each class, got shape {fit.x.shape}. "
             "Fit it with js.sketched_classifier."
         )
-    d, num_classes = fit.x.shape
+    d = len(fit.x)
     if A.ndim not in (1, 2) or A.shape[-1] != d:
         raise ValueError(f"A must have shape ({d},) or (k, {d}), got {A.shape}.")
-    dtype = working_dtype(A.dtype, fit.x.dtype)
     _require_real(A)
     _require_real(fit.x)
-    rows = A._formed("A", "Classify fewer examples at a time.").astype(dtype)
-    scores, bound = dot(rows, fit.x.astype(dtype)), fit.prediction_bound(rows).astype(dtype)
-    labels = jnp.argmax(scores, axis=-1)
-    best = jax.nn.one_hot(labels, num_classes, dtype=bool)
-    floor = jnp.sum(jnp.where(best, scores - bound, 0), axis=-1)
-    ceiling = jnp.max(jnp.where(best, -jnp.inf, scores + bound), axis=-1)
-    finite = jnp.all(jnp.isfinite(scores), axis=-1)
-    return Classification(jnp.where(finite, labels, -1), finite & (floor > ceiling), scores, bound)
+    rows = A._formed("A", "Classify fewer examples at a time.")
+    return _classified(rows, fit.x, fit.prediction_bound(rows))
+
+
+@program()
+def _classified(rows: Array, x: Array, bound: Array) -> Classification:
+    xp, dtype = namespace(rows, x), working_dtype(rows.dtype, x.dtype)
+    scores, bound = dot(rows.astype(dtype), x.astype(dtype)), bound.astype(dtype)
+    labels = scores.argmax(axis=-1)
+    classes = xp.broadcast_to(xp.arange(x.shape[1], dtype=labels.dtype), scores.shape)
+    best = labels[..., None] == classes
+    floor = xp.where(best, scores - bound, 0).sum(axis=-1)
+    ceiling = xp.where(best, -np.inf, scores + bound).max(axis=-1)
+    finite = xp.isfinite(scores).all(axis=-1)
+    return Classification(xp.where(finite, labels, -1), finite & (floor > ceiling), scores, bound)
 
 
 def _require_real(A: Any) -> None:

@@ -1,24 +1,23 @@
 """The covariance matrix AᴴA and its inverse, from a sketch."""
 
-import functools
 import math
 from typing import Any
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 import scipy.special
-from jax import Array
 
 from jaxsketch._core.arithmetic import adjoint, norm, rescale
+from jaxsketch._core.arrays import Array, namespace
 from jaxsketch._core.checks import as_key, probability, static_int
-from jaxsketch._core.status import Status
-from jaxsketch.applications.estimate import Estimate, to_estimate, whiten
+from jaxsketch._core.status import status_of
+from jaxsketch.applications.estimate import Estimate, to_estimate, whiten, will_be_rounded
 from jaxsketch.kernels.long_sums import gram_matrix
 from jaxsketch.kernels.sharding import with_automatic_axes
 from jaxsketch.linalg.factorization import column_scale
-from jaxsketch.linalg.rounding import rank_cutoff
+from jaxsketch.linalg.rounding import epsilon, rank_cutoff
 from jaxsketch.operators.base import Operator
 from jaxsketch.operators.conversion import as_working_matrix
+from jaxsketch.operators.placement import program
 from jaxsketch.sketches.base import Sketch, sketch_or_keep
 from jaxsketch.sketches.default import family_for
 from jaxsketch.sketches.family import Family, draw
@@ -48,14 +47,10 @@ def sketched_covariance(
         >>> bool(jnp.all(jnp.abs(C.value - A.T @ A) <= C.error_bound))
         True
     """
-    key, A, m, delta = (
-        as_key(key),
-        as_working_matrix("A", A),
-        static_int("m", m),
-        probability("delta", delta),
-    )
+    key, A = as_key(key), as_working_matrix("A", A, in_place=True)
+    m, delta = static_int("m", m), probability("delta", delta)
     S = draw(family_for(A, sketch), key, m, A) if m < A.shape[0] else None
-    return _covariance(S, A, delta)
+    return _covariance(S, A, delta, will_be_rounded(A, S))
 
 
 def sketched_inverse_covariance(
@@ -81,12 +76,8 @@ def sketched_inverse_covariance(
         >>> bool(jnp.all(jnp.abs(P.value - jnp.linalg.inv(A.T @ A)) <= P.error_bound))
         True
     """
-    key, A, m, delta = (
-        as_key(key),
-        as_working_matrix("A", A),
-        static_int("m", m),
-        probability("delta", delta),
-    )
+    key, A = as_key(key), as_working_matrix("A", A, in_place=True)
+    m, delta = static_int("m", m), probability("delta", delta)
     n, d = A.shape
     if m < min(n, d + 2):
         raise ValueError(
@@ -94,7 +85,7 @@ def sketched_inverse_covariance(
             f"Try m={8 * d}."
         )
     S = draw(family_for(A, sketch), key, m, A) if m < n else None
-    return _inverse_covariance(S, A, delta)
+    return _inverse_covariance(S, A, delta, will_be_rounded(A, S))
 
 
 def _chi_squared_range(dof: int, d: int, delta: float) -> tuple[float, float]:
@@ -113,7 +104,7 @@ def _chi_squared_range(dof: int, d: int, delta: float) -> tuple[float, float]:
 def _entrywise(root: Array, low: float, high: float, rounding: Any) -> Array:
     """Bounds for root @ rootᴴ, whose quadratic forms are `low` to `high` times the true ones."""
     sizes = norm(root, axis=1)
-    return (max(1 - low, high - 1) / low + rounding) * jnp.outer(sizes, sizes)
+    return (max(1 - low, high - 1) / low + rounding) * (sizes[:, None] * sizes[None, :])
 
 
 def _scaled_gram(X: Array) -> Array:
@@ -123,29 +114,30 @@ def _scaled_gram(X: Array) -> Array:
 
 
 def _is_proved(S: Sketch | None, A: Operator) -> bool:
-    return S is None or (isinstance(S, Gaussian) and jnp.issubdtype(A.dtype, jnp.floating))
+    return S is None or (isinstance(S, Gaussian) and A.dtype.kind != "c")
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@program(2, 3)
 @with_automatic_axes
-def _covariance(S: Sketch | None, A: Operator, delta: float) -> Estimate:
+def _covariance(S: Sketch | None, A: Operator, delta: float, rounded: bool) -> Estimate:
     X = sketch_or_keep(S, A)
     m, d = X.shape
     low, high = (m, m) if S is None else _chi_squared_range(m, d, delta)
-    rounding = rank_cutoff(X.dtype) + math.sqrt(m) * jnp.finfo(X.dtype).eps
-    bound = _entrywise(X.T, low / m, high / m, rounding) + jnp.finfo(X.dtype).tiny
-    return to_estimate(_scaled_gram(X), bound, jnp.int32(Status.OK), _is_proved(S, A))
+    rounding = rank_cutoff(X.dtype) + math.sqrt(m) * epsilon(X.dtype)
+    bound = _entrywise(X.T, low / m, high / m, rounding) + np.finfo(X.dtype).tiny
+    return to_estimate(_scaled_gram(X), bound, status_of(), _is_proved(S, A), rounded)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@program(2, 3)
 @with_automatic_axes
-def _inverse_covariance(S: Sketch | None, A: Operator, delta: float) -> Estimate:
-    X = sketch_or_keep(S, A)
-    (m, d), factor = X.shape, whiten(X, A)
+def _inverse_covariance(S: Sketch | None, A: Operator, delta: float, rounded: bool) -> Estimate:
+    factor = whiten(S, A)
+    m, d = factor.basis.shape
     root, low, high = factor.whitener, 1.0, 1.0
     if S is not None:
-        root = rescale(root, jnp.sqrt((m - 1 - factor.rank).astype(factor.rounding.dtype) / m))
+        share = (m - 1 - factor.rank).astype(factor.rounding.dtype) / m
+        root = rescale(root, namespace(share).sqrt(share))
         # A lower rank only narrows this range.
         high, low = ((m - d - 1) / end for end in _chi_squared_range(m - d + 1, d, delta))
-    bound = _entrywise(root, low, high, factor.rounding) + jnp.finfo(X.dtype).tiny
-    return to_estimate(_scaled_gram(adjoint(root)), bound, factor.status, _is_proved(S, A))
+    bound = _entrywise(root, low, high, factor.rounding) + np.finfo(root.dtype).tiny
+    return to_estimate(_scaled_gram(adjoint(root)), bound, factor.status, _is_proved(S, A), rounded)

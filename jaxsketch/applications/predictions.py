@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._core.arithmetic import norm, rescale
+from jaxsketch._core.arithmetic import nan_unless, norm, rescale
 from jaxsketch._core.checks import static_int
 from jaxsketch._core.dtypes import working_dtype
 from jaxsketch._core.inputs import as_array
@@ -68,7 +68,7 @@ def leave_one_out_loss(fit: Solution) -> Array:
         informative = spare > jnp.finfo(spare.dtype).eps ** 0.5
         held_out = rescale(noise.residuals, 1 / jnp.where(informative, spare, 1)[:, None])
         length = jnp.where(jnp.all(informative), norm(held_out) * noise.unit, jnp.inf)
-    return jnp.where(fit.ok, length**2, jnp.nan).reshape(fit.residual_norm.shape)
+    return nan_unless(fit.ok, length**2).reshape(fit.residual_norm.shape)
 
 
 def predicted_low_rank_error(singular_values: Any, m: int) -> Array:
@@ -120,4 +120,4 @@ def _low_rank_error(s: Array, m: int) -> Array:
         return jax.lax.fori_loop(0, _BISECTIONS, halve, ends)[0]
 
     level = jax.lax.custom_root(balance, logs[m], bisect, lambda g, y: y / g(jnp.ones_like(y)))
-    return jnp.where(valid, m * jnp.exp(level), jnp.nan)
+    return nan_unless(valid, m * jnp.exp(level))

@@ -1,6 +1,5 @@
 """Entries of the pseudoinverse, each with an additive error bound."""
 
-import functools
 import math
 from typing import Any
 
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._core.arithmetic import adjoint, dot, norm
+from jaxsketch._core.arithmetic import adjoint, dot, nan_unless, norm
 from jaxsketch._core.checks import (
     MAX_ROWS,
     as_key,
@@ -18,10 +17,11 @@ from jaxsketch._core.checks import (
     require_memory,
     static_int,
 )
-from jaxsketch.applications.estimate import Estimate, to_estimate, whiten
+from jaxsketch.applications.estimate import Estimate, to_estimate, whiten, will_be_rounded
 from jaxsketch.operators.base import Operator
 from jaxsketch.operators.conversion import as_working_matrix
-from jaxsketch.sketches.base import Sketch, sketch_or_keep
+from jaxsketch.operators.placement import program
+from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.default import family_for
 from jaxsketch.sketches.family import Family, draw
 from jaxsketch.sketches.rules import CalibratedRules, t_quantile
@@ -72,14 +72,16 @@ def sketched_pinv(
         >>> bool(error <= entry.error_bound < entry.value / 10)
         True
     """
-    key, A, delta = as_key(key), as_working_matrix("A", A), probability("delta", delta)
+    key, A = as_key(key), as_working_matrix("A", A, in_place=True)
+    delta = probability("delta", delta)
     n, d = static_int("The number of rows in A", A.shape[0], maximum=MAX_ROWS), A.shape[1]
     rows, columns = _as_indices("rows", rows, d), _as_indices("columns", columns, n)
     height, width = d if rows is None else rows.size, n if columns is None else columns.size
     require_memory("The result", 2 * height * width * A.dtype.itemsize, "Choose rows or columns.")
     sketch = family_for(A, sketch)
     m = choose_rows(sketch, A, eps, m, delta, targets=max(-(-height * width // d), 1))
-    return _entries(draw(sketch, key, m, A) if m < n else None, A, rows, columns, delta)
+    S = draw(sketch, key, m, A) if m < n else None
+    return _entries(S, A, rows, columns, delta, will_be_rounded(A, S, rows, columns))
 
 
 def _as_indices(name: str, value: Any, size: int) -> Array | None:
@@ -98,15 +100,23 @@ def _as_indices(name: str, value: Any, size: int) -> Array | None:
 
 
 def _take(array: Array, indices: Array | None, axis: int) -> Array:
-    return array if indices is None else jnp.take(array, indices.ravel(), axis, mode="fill")
+    if indices is None:
+        return array
+    inside = jnp.expand_dims(indices.ravel() < array.shape[axis], 1 - axis)
+    return nan_unless(inside, jnp.take(array, indices.ravel(), axis, mode="clip"))
 
 
-@functools.partial(jax.jit, static_argnums=4)
+@program(4, 5, on_host=False)
 def _entries(
-    S: Sketch | None, A: Operator, rows: Array | None, columns: Array | None, delta: float
+    S: Sketch | None,
+    A: Operator,
+    rows: Array | None,
+    columns: Array | None,
+    delta: float,
+    rounded: bool,
 ) -> Estimate:
     n, d = A.shape
-    factor = whiten(sketch_or_keep(S, A), A)
+    factor = whiten(S, A)
     chosen, right = _take(factor.whitener, rows, 0), adjoint(factor.basis)
     if S is None:
         value = dot(chosen, _take(right, columns, 1))
@@ -122,7 +132,9 @@ def _entries(
         norm(chosen, axis=1)[:, None] * (spread + factor.rounding), value.shape
     )
     shape = ((d,) if rows is None else rows.shape) + ((n,) if columns is None else columns.shape)
-    return to_estimate(value.reshape(shape), bound.reshape(shape), factor.status, guaranteed)
+    return to_estimate(
+        value.reshape(shape), bound.reshape(shape), factor.status, guaranteed, rounded
+    )
 
 
 def _spread(S: Sketch, d: int, delta: float, count: int) -> tuple[float, bool]:

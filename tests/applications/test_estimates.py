@@ -1,6 +1,7 @@
 """Covariances, loss estimates, the pseudoinverse, thresholding and classification."""
 
 import functools
+import pickle
 
 import jax
 import jax.numpy as jnp
@@ -95,6 +96,8 @@ def test_hard_inputs_in_float32(name):
             result, truth = estimate(hard.astype(np.float32)), exact(hard)
             assert result.ok and result.value.dtype == np.float32
             assert np.all(np.abs(result.value - truth) <= result.error_bound + 1e-14 * truth.max())
+        times = np.c_[np.ones(N), 1.7e9 + np.linspace(0, 3600, N), A[:, :2]]
+        assert estimate(times.astype(np.float32)).ok == (name == "covariance")
         assert estimate(A * 1e20).ok == (name != "covariance")
         assert estimate(A * 1e-22).ok == (name != "inverse")
         A[5, 2] = np.nan
@@ -223,8 +226,27 @@ def test_bad_labels_and_examples_are_never_certain(strict):
     result = js.classify(fit, [[np.nan, 0, 0, 0], [0, 0, 0, 0]])
     assert result.labels[0] == -1 and not result.certain.any()
     for bad in (2, -1, 0.5):
-        fit = js.sketched_classifier(KEY, A, np.where(np.arange(N) == 9, bad, labels), 2, m=M)
+        stray = np.where(np.arange(N) == 9, bad, labels)
+        with pytest.warns(UserWarning, match=f"from 0 to 1, got {bad}"):
+            fit = js.sketched_classifier(KEY, A, stray, 2, m=M)
         assert fit.status == js.Status.NON_FINITE and not js.classify(fit, A[:2]).certain.any()
+        assert js.sketched_classifier(KEY, A, stray, 2, m=M, weights=np.arange(N) != 9).ok
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_classify_matches_the_columns_of_a_frame_by_name():
+    A = design()
+    frame, labels = pd.DataFrame(A, columns=list("abcd")), A[:, :2].argmax(1)
+    fit = js.sketched_classifier(KEY, frame, pd.Series(labels, dtype="category"), 2, m=M)
+    state = js.streaming.update(
+        js.streaming.init(KEY, N, D, m=M, targets=2), frame, np.eye(2)[labels]
+    )
+    journeys = fit, jax.jit(lambda fit: fit)(fit), pickle.loads(pickle.dumps(fit))
+    for kept in (*journeys, js.streaming.solve(state)):
+        assert_close(js.classify(kept, frame[list("dabc")]).scores, A @ fit.x)
+    assert_close(js.classify(fit, frame[list("dabc")].iloc[3]).scores, A[3] @ fit.x)
+    with pytest.warns(UserWarning, match="'e' in the place of 'b'"):
+        assert_close(js.classify(fit, frame.rename(columns={"b": "e"})).scores, A @ fit.x)
 
 
 @pytest.mark.parametrize(
@@ -240,6 +262,8 @@ def test_bad_labels_and_examples_are_never_certain(strict):
         (lambda A: js.top_k(A[0], 1), "Solution"),
         (lambda A: js.sketched_classifier(KEY, A * 1j, A[:, 0] > 0, 2), "real"),
         (lambda A: js.sketched_classifier(KEY, A, A[0], 2), "one entry a row"),
+        (lambda A: js.sketched_classifier(KEY, A, np.sign(A[:, 0]), 2), "labels.*got -1.*unique"),
+        (lambda A: js.sketched_classifier(KEY, A, 1 + np.arange(N) % 3, 3), "labels.*got 3"),
     ],
 )
 def test_bad_arguments(call, message):
