@@ -1,6 +1,7 @@
 """Compiler settings for all tests, and the names that docstring examples use without importing."""
 
 import functools
+import gc
 import os
 
 import jax
@@ -22,6 +23,10 @@ if jax.__version_info__ < (0, 11):
         "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false "
         "--xla_cpu_parallel_codegen_split_count=1",
     )
+
+# Tracing makes many small objects, and by default Python spends much of its time scanning them.
+gc.freeze()
+gc.set_threshold(100_000, 50, 100)
 
 
 @pytest.fixture(autouse=True)

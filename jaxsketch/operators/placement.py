@@ -23,8 +23,10 @@ from jaxsketch.operators.host import Host
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# From this many entries on, the millisecond that NumPy adds to a solve hardly shows.
-_OFFLOAD_ENTRIES = 2**21
+# From this many entries on, the two milliseconds that NumPy adds to a solve hardly show...
+_OFFLOAD_ENTRIES = 2**23
+# ...unless the rows are so short that its passes over vectors of length n outweigh those over A.
+_OFFLOAD_COLUMNS = 8
 
 
 def program(
@@ -68,7 +70,9 @@ def uncompiled(function: Function, A: Operator, fewest: int = _OFFLOAD_ENTRIES) 
 
     That spares the compiler seconds. The function must need no derivatives.
     """
-    worthwhile = isinstance(A, Dense) and A.array.size >= fewest and backend.is_tracing()
+    if not (backend.is_tracing() and isinstance(A, Dense)):
+        return function
+    worthwhile = A.array.size >= fewest and A.shape[1] >= _OFFLOAD_COLUMNS
     return _offloaded(function) if worthwhile else function
 
 

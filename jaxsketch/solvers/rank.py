@@ -7,7 +7,17 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxsketch._core.arithmetic import abs2, conj, nonzero, norm, rescale, scale_rows, weigh_rows
+from jaxsketch._core.arithmetic import (
+    abs2,
+    adjoint,
+    conj,
+    dot,
+    nonzero,
+    norm,
+    rescale,
+    scale_rows,
+    weigh_rows,
+)
 from jaxsketch._core.arrays import Array, namespace, stop_gradient
 from jaxsketch._core.dtypes import is_complex
 from jaxsketch._core.status import Faults, Status
@@ -91,11 +101,17 @@ def _explains(
     of z and the residual r that lie in the range of A.
     """
     xp, eps, v = namespace(x), epsilon(x.dtype), _null_vector(factor, A)[0]
+    r = weigh_rows(B - A._multiply(x), roots)
+    if xp is np:  # Nearly always one plain product shows that there is nothing to look into.
+        z = weigh_rows(A._multiply(v[:, None]), roots)
+        correlation = abs(dot(adjoint(z), r)) / (nonzero(norm(z)) * nonzero(norm(r)))
+        if (len(z) * correlation**2 < (1 if exact else 4)).all():
+            return np.False_
     sizes = A._row_sizes(abs(v))
     # In float64, what rounding the entries could cause is a derived column and not information.
     z = A._precise_image(v, sizes) if A.dtype == np.float32 else None
     z, noise = (A._multiply(v[:, None]), eps) if z is None else (z[:, None], eps / 256)
-    z, r = weigh_rows(z, roots).astype(x.dtype), weigh_rows(B - A._multiply(x), roots)
+    z = weigh_rows(z, roots).astype(x.dtype)
     z_size, r_size = nonzero(norm(z)), nonzero(norm(r))
     z, r = rescale(z, 1 / z_size), rescale(r, 1 / r_size)
 

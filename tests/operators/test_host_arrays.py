@@ -130,8 +130,8 @@ def test_tiny_and_huge_values_in_32_bit_mode(solve):
 @pytest.mark.parametrize("solve", SOLVERS)
 def test_a_large_compiled_solve_agrees_with_an_eager_one(solve):
     # At this size the compiled program hands most of its work to NumPy.
-    A, compiled = normal((2**16, 32)), quick_jit(solve)
-    b, dependent, spoilt = A[:, 0] + normal(2**16, seed=1), A.copy(), A.copy()
+    A, compiled = normal((2**18, 32)), quick_jit(solve)
+    b, dependent, spoilt = A[:, 0] + normal(2**18, seed=1), A.copy(), A.copy()
     dependent[:, 1], spoilt[7, 7] = A[:, 2], np.nan
     for matrix, status in ((A, 0), (dependent, 0), (spoilt, js.Status.NON_FINITE)):
         eager, fit = solve(KEY, matrix, b), compiled(KEY, matrix, b)
