@@ -5,14 +5,18 @@ from pathlib import Path
 import jax
 import numpy as np
 from jax.experimental.sparse import BCOO
+from layouts import layouts
 from support import KEY, normal
 
 import jaxsketch as js
+from jaxsketch.kernels import columns, counter, direct
 from jaxsketch.kernels.cholesky import inverse_cholesky
 from jaxsketch.kernels.normal import dense_residual, gram
+from jaxsketch.kernels.offload import offload
 
 SHAPES = [(1, 1, 1), (9, 9001, 1), (5, 9000, 3), (19, 2047, 7), (2100, 1030, 17), (6, 1500, 131)]
-SHAPES += [(1100, 4200, 48)]  # Read by pairs of cache lines.
+# For NumPy operands. The last is read in short runs.
+HOST_SHAPES = [*SHAPES, (3, 1025, 2), (70, 600, 4), (130, 129, 5), (9000, 1100, 171)]
 
 
 @jax.jit
@@ -21,7 +25,10 @@ def exercise(hadamard, sparse, fourier, A, Y, scale, entries):
     for S in (*hadamard, sparse):
         results += [S.apply(A[1:], scale=scale[1:], start=1), S @ A, S.T @ Y]
     products = gram(A, scale)
-    results += [inverse_cholesky(products), dense_residual(A, products[:, :1], A[:, :1], scale)]
+    results += [
+        offload(inverse_cholesky)(products),
+        dense_residual(A, products[:, :1], A[:, :1], scale),
+    ]
     return results, [(S @ A, S.T @ Y) for S in fourier]
 
 
@@ -33,12 +40,30 @@ def exercise_others():
             jax.block_until_ready((S.apply(A[1:], scale=A[1:, 0], start=1), S.T @ Y))
 
 
+def exercise_on_host(m, n, k, dtype):
+    """Direct calls in every layout. The first two layouts end where their allocation does."""
+    A, Y, start = normal((n, k), dtype), normal((m, k), dtype), counter.words(1)
+    scale, X = np.maximum(A[:, 0].real, 0), A[:1].T
+    sketches = js.mixed_srht(KEY, m, n), js.sparse_sign(KEY, m, n), js.gaussian(KEY, m % 200 + 1, n)
+    kernels = [(S._kernel(), tuple(map(np.array, jax.tree.leaves(S)))) for S in sketches]
+    for kernel, state in kernels:
+        columns.apply_transposed(kernel, state, np.resize(Y, (kernel.m, k)), n, start)
+    for view in layouts(A).values():
+        for kernel, state in kernels:
+            columns.apply(kernel, state, view, scale, start)
+        gram(view, scale, every=2, single=True)
+        dense_residual(view, X, A[:, :1], scale)
+        direct.row_major(view)
+
+
 def main():
     jax.config.update("jax_enable_x64", True)
     names = sorted(set(js.kernel_info().available) - {"auto", "native", "portable"})
     for name in names:
         with js.use_kernels(name):
             exercise_others()
+            for index, shape in enumerate(HOST_SHAPES):
+                exercise_on_host(*shape, (np.float32, np.float64, np.complex64)[index % 3])
     for index, (m, n, k) in enumerate(SHAPES):
         dtype = np.float32 if index % 2 else np.float64
         A, Y = normal((n, k), dtype), normal((m, k), dtype)

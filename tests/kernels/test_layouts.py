@@ -64,6 +64,15 @@ def test_every_layout_gives_the_dense_definition(path, d, dtype):
             np.testing.assert_array_equal(direct.row_major(view), A, strict=True)
 
 
+@pytest.mark.parametrize("path", NATIVE)
+def test_a_sketch_too_large_for_wide_panels_agrees_with_single_columns(path):
+    S, A = jax.tree.map(np.asarray, js.mixed_srht(KEY, 9000, 10**5)), normal((17_000, 91))
+    with js.use_kernels(path):
+        expected = np.hstack([apply(S, column[:, None], A[:, 0]) for column in A.T])
+        for view in A, A.copy("F"):
+            assert_close(apply(S, view, A[:, 0]), expected)
+
+
 @pytest.mark.parametrize("path", ["auto", "portable"])
 @pytest.mark.parametrize(
     "family", [js.srht, js.sparse_sign, js.gaussian, js.rademacher, js.srft, js.less_uniform]

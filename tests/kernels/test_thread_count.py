@@ -1,4 +1,4 @@
-"""The native kernels of the sparse and Fourier families round alike on any number of threads."""
+"""The native kernels of the sketches round alike on any number of threads."""
 
 import os
 import subprocess
@@ -21,7 +21,12 @@ def products(key, A, sparse):
     sketches = [js.sparse_sign(key, m, A) for m in (100, 2000)] + [js.srct(key, 100, A)]
     return [S @ A for S in sketches] + [sketches[0] @ sparse, sketches[2].T @ A[:100]]
 
-print([zlib.crc32(np.asarray(Y)) for Y in products(jax.random.key(0), A, sparse)])
+key = jax.random.key(0)
+results = products(key, A, sparse)
+for S in js.mixed_srht(key, 100, A), js.mixed_srht(key, 20_000, A), js.gaussian(key, 200, A):
+    S = jax.tree.map(np.asarray, S)
+    results += [S._apply_array(X, A[:, 0], None) for X in (A, A.copy("F"))]
+print([zlib.crc32(np.asarray(Y)) for Y in results])
 """
 
 
@@ -35,4 +40,4 @@ def test_one_core_gives_the_same_bits_as_all():
         subprocess.check_output([sys.executable, "-c", SCRIPT, str(cores)], text=True)
         for cores in (1, os.cpu_count())
     )
-    assert one == every and one.count(",") == 4
+    assert one == every and one.count(",") == 10

@@ -41,8 +41,10 @@ JS_INLINE void butterflies(const Vec& one, const Load& load, const Store& store,
   } else {
     constexpr int kHalf = 1 << (Bits - 1);
     Vec low[kHalf], high[kHalf];
-    butterflies<Bits - 1>(one, load, [&](int i, const Vec& v) JS_LAMBDA { low[i] = v; }, first);
-    butterflies<Bits - 1>(one, load, [&](int i, const Vec& v) JS_LAMBDA { high[i] = v; }, first + kHalf);
+    auto keep_low = [&](int i, const Vec& v) JS_LAMBDA { low[i] = v; };
+    auto keep_high = [&](int i, const Vec& v) JS_LAMBDA { high[i] = v; };
+    butterflies<Bits - 1>(one, load, keep_low, first);
+    butterflies<Bits - 1>(one, load, keep_high, first + kHalf);
     JS_UNROLL for (int i = 0; i < kHalf; ++i) {
       store(i, low[i] + high[i]);
       store(i + kHalf, low[i] - high[i] * one);

@@ -159,9 +159,14 @@ struct Buffers {
     const int64_t count = *words++;
     for (int64_t i = 0; i < count; ++i) {
       const int64_t rank = words[2];
-      strides[i] = {{sizeof(Strides), XLA_FFI_Extension_Type{}, &strides[i].base}, words + 3 + rank};
-      buffers[i] = {XLA_FFI_Buffer_STRUCT_SIZE,        &strides[i].base, XLA_FFI_DataType(words[0]),
-                    reinterpret_cast<void*>(words[1]), rank,             words + 3};
+      strides[i] = {{sizeof(Strides), XLA_FFI_Extension_Type{}, &strides[i].base},
+                    words + 3 + rank};
+      buffers[i] = {XLA_FFI_Buffer_STRUCT_SIZE,
+                    &strides[i].base,
+                    XLA_FFI_DataType(words[0]),
+                    reinterpret_cast<void*>(words[1]),
+                    rank,
+                    words + 3};
       types[i] = XLA_FFI_ArgType_BUFFER;
       pointers[i] = buffers + i;
       words += 3 + 2 * rank;

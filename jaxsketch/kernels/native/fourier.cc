@@ -85,7 +85,8 @@ struct Tile {
         } else {
           const T factor = t.p.scale ? sign * t.p.scale[row] : sign;
           // A row of scale zero is left out, whatever it holds.
-          x[position] = factor == 0 ? typename S::Vec{} : t.template load<S>(t.p.tall, row) * factor;
+          const auto entries = t.template load<S>(t.p.tall, row);
+          x[position] = factor == 0 ? typename S::Vec{} : entries * factor;
         }
       }
       if (Transposed) return;

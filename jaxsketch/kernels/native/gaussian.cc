@@ -121,7 +121,9 @@ JS_INLINE void add_tile(const T* patch, Steps steps, const T* panels, int64_t in
       entries[v] = S::load(panels + v * S::kLanes * kPanelRows);
     }
     JS_UNROLL for (int r = 0; r < kTileRows; ++r) {
-      JS_UNROLL for (int v = 0; v < Vectors; ++v) tile[r][v] += entries[v] * patch[r * steps.across];
+      JS_UNROLL for (int v = 0; v < Vectors; ++v) {
+        tile[r][v] += entries[v] * patch[r * steps.across];
+      }
     }
   }
   T sums[kTileRows][Vectors * S::kLanes];
@@ -167,9 +169,8 @@ void multiply(const Problem<T>& p, bool transposed, Range inputs, Range outputs,
   const Steps steps = transposed ? Steps{1, kOutputs} : Steps{kInputs, 1};
   for (int64_t first = inputs.begin; first < inputs.end; first += kInputs) {
     const Range in = {first, std::min(first + kInputs, inputs.end)};
-    with_isa<T>(p.isa, [&](auto simd) JS_LAMBDA {
-      fill_panels<decltype(simd)>(p, in, panels, space.packed);
-    });
+    with_isa<T>(p.isa, [&](auto simd)
+                           JS_LAMBDA { fill_panels<decltype(simd)>(p, in, panels, space.packed); });
     ColumnSeeds seeds(p.seed, p.start + first, p.isa);
     for (int64_t top = outputs.begin; top < outputs.end; top += kOutputs) {
       const Range out = {top, std::min(top + kOutputs, outputs.end)};
@@ -203,7 +204,8 @@ ffi::Error gaussian(ffi::ThreadPool pool, int64_t isa, int64_t batch_rank, Strid
     const ChunkSums<T> sums(batch, *result, outputs * width, chunks);
 
     auto run = [&](int64_t task, Workspace& space) {
-      const int64_t band = task % bands, chunk = task / bands % chunks, member = task / bands / chunks;
+      const int64_t band = task % bands, chunk = task / bands % chunks,
+                    member = task / bands / chunks;
       const Problem<T> problem = {operand.matrix<T>(batch, member),
                                   sums.at(member, chunk),
                                   batch.at<T>(scale, member),

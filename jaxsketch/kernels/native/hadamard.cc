@@ -2,16 +2,17 @@
 //
 // H_n = H_{n/B} (x) H_B, so each block of B rows is transformed in cache, and its m wanted rows are
 // added to an accumulator with the sign that H_{n/B} gives them. The operand is read once.
-#include "hadamard_block.h"
+#include "hadamard_slabs.h"
+#include "hadamard_strips.h"
 #include "row_sums.h"
 
 namespace jaxsketch {
 namespace {
 
-// The longer the run that is read from each row, the faster memory serves it. So a panel is as wide
-// as lets its block and accumulator share this much of the L3 cache.
-constexpr int64_t kWorkingSetBytes = 4 << 20;
-constexpr int64_t kMinPanelBytes = 256, kMaxPanelBytes = 1024;
+// Memory serves a long run of each row far faster than a short one. So a panel is wide if its block
+// and sums then fit in this much of the L3 cache. Otherwise the cache matters more.
+constexpr int64_t kWorkingSetBytes = 6 << 20;
+constexpr int64_t kWidePanelBytes = 1024, kSlimPanelBytes = 256;
 // Columns are read at full speed however few they are, and a packed stretch stays in the L2 cache.
 constexpr int64_t kPackedPanelBytes = 128;
 // Rows are split into chunks with an accumulator each. A chunk has at least this many times m
@@ -30,31 +31,36 @@ int block_bits(int64_t m) {
 // The split of one call into tasks: batch member x chunk of blocks x panel of columns.
 template <typename T>
 struct Plan {
+  static constexpr int64_t kSize = sizeof(T), kLine = kCacheLine / kSize;
   int bits;
+  bool short_runs;
   int64_t threads, chunks, columns, panels, tasks;
 
-  Plan(ffi::ThreadPool& pool, Isa isa, int64_t members, int64_t n, int64_t m, int64_t width,
+  Plan(ffi::ThreadPool& pool, int64_t lanes, int64_t members, int64_t n, int64_t m, int64_t width,
        bool by_rows) {
-    constexpr int64_t line = kCacheLine / sizeof(T);
     // Narrow rows share a vector, so a block has more of them.
-    const int fold_bits = Panel(width, (16 << int(isa)) / sizeof(T), 0, width).fold_bits;
+    const int fold_bits = Block<T>::fold_bits_for(width, lanes);
     bits = std::min(block_bits(m) + fold_bits, ceil_log2(n));
+    auto fits_wide = [&](int bits) {
+      return (m + (int64_t{1} << bits)) * std::min(width * kSize, kWidePanelBytes) <=
+             kWorkingSetBytes;
+    };
+    if (by_rows && bits > 0 && !fits_wide(bits) && fits_wide(bits - 1)) --bits;
+    short_runs = by_rows && !fits_wide(bits) && width * kSize > kSlimPanelBytes;
     bits = std::max({bits, kShuffleBits, kSlabBits + fold_bits});
-    const int64_t chunk_rows = std::max({kRowsPerChunkRow * m, int64_t{4} << bits,
-                                         kParallelBytes / (width * int64_t{sizeof(T)})});
+    const int64_t chunk_rows =
+        std::max({kRowsPerChunkRow * m, int64_t{4} << bits, kParallelBytes / (width * kSize)});
     chunks = std::clamp<int64_t>(n / chunk_rows, 1, kMaxChunks);
     chunks = int64_t{1} << (ceil_log2(chunks + 1) - 1);
-    threads = thread_count(pool, members * (n + m) * std::max(width, line) * sizeof(T));
-    const int64_t room = kWorkingSetBytes / (m + (int64_t{1} << bits));
-    const int64_t bytes =
-        by_rows ? std::clamp(room, kMinPanelBytes, kMaxPanelBytes) : kPackedPanelBytes;
-    columns = panel_columns(width, line, bytes / sizeof(T), ceil_div(threads, members * chunks));
+
+    threads = thread_count(pool, members * (n + m) * std::max(width, kLine) * kSize);
+    const int64_t bytes = !by_rows     ? kPackedPanelBytes
+                          : short_runs ? kSlimPanelBytes
+                                       : kWidePanelBytes;
+    columns = panel_columns(width, kLine, bytes / kSize, ceil_div(threads, members * chunks));
     panels = ceil_div(width, columns);
     tasks = members * chunks * panels;
   }
-
-  int64_t member(int64_t task) const { return task / panels / chunks; }
-  int64_t chunk(int64_t task) const { return task / panels % chunks; }
 
   // The first block of a chunk.
   uint64_t boundary(const Problem<T>& p, int64_t chunk) const {
@@ -62,6 +68,29 @@ struct Plan {
     return first + (last - first + 1) * chunk / chunks;
   }
 };
+
+struct Workspace {
+  BlockSpace block;
+  RowSpace rows;
+};
+
+// Takes the blocks [first, last) of the operand to `flat`, or the reverse.
+template <bool Transposed, typename T>
+void run_blocks(const Block<T>& block, uint64_t first, uint64_t last, T* flat, Isa isa,
+                bool short_runs, RowSpace& space) {
+  for (uint64_t number = first; number < last; ++number) {
+    auto slabs = [&](auto simd) JS_LAMBDA {
+      Slabs<decltype(simd), Transposed>(block, short_runs, space).transform(number);
+    };
+    auto strips = [&](auto simd) JS_LAMBDA {
+      Strips<decltype(simd), Transposed>(block, flat)
+          .transform(number, number == first, number + 1 == last);
+    };
+    if (Transposed) with_isa<T>(isa, strips);
+    with_isa<T>(isa, slabs);
+    if (!Transposed) with_isa<T>(isa, strips);
+  }
+}
 
 // y = S[:, start:start + n] diag(scale) x, or for the transpose x = S[:, start:start + n]^T y.
 template <bool Transposed>
@@ -72,17 +101,20 @@ ffi::Error hadamard(ffi::ThreadPool pool, int64_t isa, int64_t batch_rank, int64
     using T = decltype(zero);
     const ffi::AnyBuffer& tall = Transposed ? *result : ffi::AnyBuffer(operand);
     const Batch batch(*result, batch_rank);
-    const int64_t n = batch.dim(tall, 0), m = batch.dim(rows, 0), width = batch.dim(tall, 1) * parts;
+    const int64_t n = batch.dim(tall, 0), m = batch.dim(rows, 0);
+    const int64_t width = batch.dim(tall, 1) * parts;
     auto matrix = [&](int64_t member) {
       return Transposed ? Matrix<T>{batch.at<T>(tall, member), width, 1, 1}
                         : operand.matrix<T>(batch, member);
     };
-    const Plan<T> plan(pool, Isa(isa), batch.size(), n, m, width, matrix(0).by_rows());
+    const int64_t lanes = (16 << isa) / sizeof(T);
+    const Plan<T> plan(pool, lanes, batch.size(), n, m, width, matrix(0).by_rows());
     prefer_huge_pages(result->untyped_data(), result->size_bytes());
     const ChunkSums<T> sums(batch, *result, m * width, Transposed ? 1 : plan.chunks);
 
     auto run = [&](int64_t task, Workspace& space) {
-      const int64_t member = plan.member(task), chunk = plan.chunk(task);
+      const int64_t panel = task % plan.panels, chunk = task / plan.panels % plan.chunks;
+      const int64_t member = task / plan.panels / plan.chunks;
       const Problem<T> problem = {matrix(member),
                                   batch.at<T>(scale, member),
                                   batch.at<uint32_t>(seeds, member),
@@ -90,19 +122,15 @@ ffi::Error hadamard(ffi::ThreadPool pool, int64_t isa, int64_t batch_rank, int64
                                   join_words(batch.at<uint32_t>(start, member)),
                                   n,
                                   m,
+                                  width,
                                   shuffle != 0};
-      const uint64_t first = plan.boundary(problem, chunk), last = plan.boundary(problem, chunk + 1);
+      const int64_t column = panel * plan.columns;
+      const Block<T> block(problem, lanes, column, std::min(plan.columns, width - column),
+                           plan.bits, space.block);
       T* const flat = Transposed ? batch.at<T>(operand, member) : sums.at(member, chunk);
-      with_isa<T>(Isa(isa), [&](auto simd) JS_LAMBDA {
-        using S = decltype(simd);
-        const Panel panel(width, S::kLanes, task % plan.panels * plan.columns, plan.columns);
-        Block<S, Transposed> block(problem, panel, plan.bits, space);
-        if constexpr (Transposed) {
-          block.expand(first, last, flat);
-        } else {
-          block.sketch(first, last, flat);
-        }
-      });
+      run_blocks<Transposed>(block, plan.boundary(problem, chunk),
+                             plan.boundary(problem, chunk + 1), flat, Isa(isa), plan.short_runs,
+                             space.rows);
     };
     parallel_for<Workspace>(pool, plan.threads, plan.tasks, run);
     sums.combine(pool);

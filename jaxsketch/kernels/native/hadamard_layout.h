@@ -22,8 +22,8 @@ JS_INLINE Halves look_up(const Halves& table, const Halves& indices) {
 #endif
 }
 
-// The row of a 1024-row stretch that moves to each position: a five-round Feistel network. A round's
-// function has only 32 arguments, so it is tabulated.
+// The row of a 1024-row stretch that moves to each position: a five-round Feistel network. A
+// round's function has only 32 arguments, so it is tabulated.
 JS_INLINE void shuffle_rows(const Words key, uint16_t* __restrict rows) {
   constexpr int kRounds = 5;
   uint8_t values[kRounds * 32], lefts[kShuffle], rights[kShuffle];

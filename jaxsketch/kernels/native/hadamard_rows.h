@@ -6,7 +6,7 @@
 
 namespace jaxsketch {
 
-// One member of the batch. `tall` has n rows, and `rows` holds m Hadamard rows of 64 bits.
+// One member of the batch. `tall` is n x width, and `rows` holds m Hadamard rows of 64 bits.
 template <typename T>
 struct Problem {
   Matrix<T> tall;
@@ -14,7 +14,7 @@ struct Problem {
   const uint32_t* seeds;
   const uint32_t* rows;
   uint64_t start;
-  int64_t n, m;
+  int64_t n, m, width;
   bool shuffle;
 };
 
@@ -45,13 +45,13 @@ class Rows {
         spare_(space.spare.get<T>(columns)),
         packed_(panel_.by_rows() ? nullptr : space.packed.get<T>(kShuffle * step_)) {
     std::fill_n(spare_, columns, T(0));
-    std::fill_n(addresses_, 3 * kShuffle, spare_);
   }
 
   // Stretches are entered in order. Each is located one ahead, in its half of the tables.
   JS_INLINE void enter(uint64_t stretch, bool is_first, bool is_last) {
     for (uint64_t next = stretch + !is_first; next <= stretch + !is_last; ++next) locate(next);
     half_ = stretch % 2 * kShuffle;
+    if (is_last) std::fill_n(addresses_ + (kShuffle - half_), kAhead, spare_);
     origin_ = (stretch << kShuffleBits) - p_.start;
     T** __restrict beyond = addresses_ + 2 * kShuffle;
     if (close_) {
@@ -63,7 +63,8 @@ class Rows {
     }
     const int64_t begin = std::max<int64_t>(origin_, 0), end = std::min(origin_ + kShuffle, p_.n);
     if (packed_ && begin < end) {
-      pack(panel_.from(begin, 0), end - begin, columns_, packed_ + (begin - origin_) * step_, step_);
+      pack(panel_.from(begin, 0), end - begin, columns_, packed_ + (begin - origin_) * step_,
+           step_);
     }
   }
 
@@ -71,7 +72,9 @@ class Rows {
   JS_INLINE const T* factors() const { return factors_ + half_; }
 
   // For each position, a row to request while that one is read.
-  JS_INLINE T* const* ahead() const { return addresses_ + (close_ ? 2 * kShuffle : half_ + kAhead); }
+  JS_INLINE T* const* ahead() const {
+    return addresses_ + (close_ ? 2 * kShuffle : half_ + kAhead);
+  }
 
   // Whether a row may end in a cache line that no whole number of lines from its start reaches.
   JS_INLINE bool ragged() const {

@@ -67,7 +67,8 @@ class NormalQuantile {
     constexpr int32_t kLimit = (1 - kTail) * 0x1p24;
     for (int64_t i = 0; largest > kLimit && i < count; ++i) {
       const int32_t odd = odd_number(words[i]);
-      if (std::abs(odd) > kLimit) to[i] = std::copysign(exact_quantile(std::abs(odd) * 0x1p-24), odd);
+      if (std::abs(odd) > kLimit)
+        to[i] = std::copysign(exact_quantile(std::abs(odd) * 0x1p-24), odd);
     }
   }
 
@@ -88,7 +89,8 @@ class NormalQuantile {
       const Vec value = S::load(x + k * S::kLanes);
       const Bits bits = Bits((1 - value) * (1 + value)) + (one - root);
       const Vec f = Vec((bits & ((Word{1} << kMantissa) - 1)) + root);
-      const Vec exponent = Vec(bits >> kMantissa | Bits(integer)) - Vec(one >> kMantissa | Bits(integer));
+      const Vec exponent =
+          Vec(bits >> kMantissa | Bits(integer)) - Vec(one >> kMantissa | Bits(integer));
       t[k] = exponent * T(-M_LN2 / kMiddle) - 1;
       ratio[k] = (f - 1) / (f + 1);
       sum[k] = Vec{} + T(-2 / kMiddle / (2 * kLogTerms - 1));

@@ -1,6 +1,6 @@
 // Aᵀ diag(w) (B - A X) in one read of A, with the weighted sums of squared residuals as a last row.
-// Some rows at a time are multiplied by X, and then by their residuals while still in cache. A row of
-// weight zero is left out, whatever it holds.
+// Some rows at a time are multiplied by X, and then by their residuals while still in cache. A row
+// of weight zero is left out, whatever it holds.
 #include "matrix.h"
 #include "row_sums.h"
 
@@ -78,7 +78,8 @@ class Sums {
         copy_(space.copy) {
     std::fill_n(x_, 4 * size_ + in.width, T(0));
     for (int64_t j = 0; j < in.width; ++j) {
-      for (int64_t t = 0; t < in.targets; ++t) x_[t * in.stride + place(j)] = in.x[j * in.targets + t];
+      for (int64_t t = 0; t < in.targets; ++t)
+        x_[t * in.stride + place(j)] = in.x[j * in.targets + t];
     }
   }
 
@@ -170,7 +171,8 @@ class Sums {
     const int64_t padded = ceil_div(count, 2 * kLanes) * 2 * kLanes;
     const Matrix<T> a = as_columns(first, count, padded);
     T weights[kColumnRows], residuals[kColumnRows];
-    in_.weights ? std::copy_n(in_.weights + first, count, weights) : std::fill_n(weights, count, T(1));
+    in_.weights ? std::copy_n(in_.weights + first, count, weights)
+                : std::fill_n(weights, count, T(1));
     std::fill(weights + count, weights + padded, T(0));
     for (int64_t t = 0; t < in_.targets; ++t) {
       T* sums = sums_ + t * in_.stride;
@@ -298,9 +300,13 @@ ffi::Error normal_residual(ffi::ThreadPool pool, int64_t isa, int64_t batch_rank
     // Members take turns on each chunk, so that an A which they share is still in cache.
     auto run = [&](int64_t task, Workspace& space) {
       const int64_t member = task % members, chunk = task / members;
-      const Operands<T> in{a.matrix<T>(batch, member), batch.at<T>(x, member),
-                           batch.at<T>(b, member),     batch.at<T>(weights, member),
-                           width, targets, stride};
+      const Operands<T> in{a.matrix<T>(batch, member),
+                           batch.at<T>(x, member),
+                           batch.at<T>(b, member),
+                           batch.at<T>(weights, member),
+                           width,
+                           targets,
+                           stride};
       // A row must fill a vector.
       const int64_t bytes = in.by_columns() ? 64 : width * sizeof(T);
       const Isa widest = bytes >= 64 ? Isa::kAvx512 : bytes >= 32 ? Isa::kAvx2 : Isa::kBaseline;

@@ -42,9 +42,13 @@ void pack_streams(const T* from, int64_t step, int64_t rows, T* to, int64_t pitc
     JS_UNROLL for (int i = 0; i < kLine; i += S::kLanes) {
       JS_UNROLL for (int j = 0; j < kStreams; j += S::kLanes) {
         typename S::Vec v[S::kLanes];
-        JS_UNROLL for (int k = 0; k < S::kLanes; ++k) v[k] = S::load(from + (j + k) * step + top + i);
+        JS_UNROLL for (int k = 0; k < S::kLanes; ++k) {
+          v[k] = S::load(from + (j + k) * step + top + i);
+        }
         transpose(v);
-        JS_UNROLL for (int k = 0; k < S::kLanes; ++k) S::store(to + (top + i + k) * pitch + j, v[k]);
+        JS_UNROLL for (int k = 0; k < S::kLanes; ++k) {
+          S::store(to + (top + i + k) * pitch + j, v[k]);
+        }
       }
     }
   }
@@ -108,7 +112,8 @@ ffi::Error row_major(ffi::ThreadPool pool, int64_t isa, int64_t batch_rank, Stri
       // Columns written straight to wide rows would compete for a few of the cache's sets.
       pack(as_rows(matrix.from(top, left), rows, count, scratch), rows, count, to, width);
     };
-    parallel_for<Scratch>(pool, thread_count(pool, y->size_bytes()), ceil_div(n, kRows) * panels, run);
+    parallel_for<Scratch>(pool, thread_count(pool, y->size_bytes()), ceil_div(n, kRows) * panels,
+                          run);
   });
 }
 
