@@ -1,4 +1,4 @@
-"""First-order perturbation theory of eigenpairs, which also holds where eigenvalues repeat."""
+"""First-order perturbation theory of eigenpairs and singular triplets, whose values may repeat."""
 
 from collections.abc import Callable
 from typing import Any
@@ -71,6 +71,14 @@ def eigenpair_tangents(
     core = hermitian_part(dot(adjoint(V), moved))
     rotation = rescale(core, inverse_gaps(separated(values)))
     return core.diagonal().real, dot(V, rotation) + outside(moved)
+
+
+def triplet_tangents(s: Array, core: Array) -> tuple[Array, Array, Array]:
+    """Uᴴ dU, ds and Vᴴ dV for some singular triplets, given `core` = Uᴴ dA V."""
+    even, sums = hermitian_part(core), s[:, None] + s[None, :]
+    together = rescale(even, inverse_gaps(separated(s)))
+    apart = rescale(core - even, inverse_values(sums))
+    return together + apart, even.diagonal().real, together - apart
 
 
 def project_out(V: Array, X: Array) -> Array:

@@ -10,11 +10,13 @@ from jaxsketch._core.arithmetic import adjoint, binary_scale, conj, dot, largest
 from jaxsketch._core.arrays import Array, namespace, stop_gradient
 from jaxsketch._core.checks import as_key, static_int
 from jaxsketch._core.status import Status, status_of
-from jaxsketch.kernels import lapack
+from jaxsketch.kernels import lapack, seeding
 from jaxsketch.kernels.control import cond
 from jaxsketch.kernels.sharding import with_automatic_axes
 from jaxsketch.linalg.cholesky_qr import thin_qr
-from jaxsketch.linalg.derivatives import with_derivatives_of
+from jaxsketch.linalg.derivatives import Perturbation, with_derivatives_of, with_tangent
+from jaxsketch.linalg.orthonormal import nearby_qr
+from jaxsketch.linalg.perturbation import separated_if_differentiated, triplet_tangents
 from jaxsketch.linalg.rounding import rank_cutoff
 from jaxsketch.operators.base import Operator
 from jaxsketch.operators.conversion import as_working_matrix
@@ -22,6 +24,10 @@ from jaxsketch.operators.placement import program
 from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.default import family_for
 from jaxsketch.sketches.family import Family, draw
+from jaxsketch.sketches.probes import require_real
+from jaxsketch.solvers.low_rank.arguments import as_rank
+from jaxsketch.solvers.low_rank.krylov import Request, make_request, start_sketch
+from jaxsketch.solvers.low_rank.leading_pairs import leading_pairs
 
 # Within this range of sizes the order of a basis does not matter, which spares a call to LAPACK.
 _FLAT = 16
@@ -43,12 +49,47 @@ class TruncatedSVD(NamedTuple):
     @property
     def ok(self) -> Array:
         """Whether `status` is `Status.OK`."""
-        return jnp.all(jnp.isfinite(self.s), axis=-1)
+        return self.status == Status.OK.value
 
     @property
     def status(self) -> Array:
-        """`Status.NON_FINITE` if A holds NaN or Inf or its norm overflows, else `Status.OK`."""
-        return status_of({Status.NON_FINITE: ~self.ok})
+        """`NON_FINITE` if A holds NaN or Inf or overflows; `NOT_CONVERGED` if `tol` was missed."""
+        return status_of({Status.NON_FINITE: ~jnp.all(jnp.isfinite(self.s), axis=-1)})
+
+    @property
+    def residual_norm(self) -> Array | None:
+        """With `tol`, ‖Aᴴu - s v‖ for each triplet, or ‖A v - s u‖ if A is wide; else `None`.
+
+        The other of the two is at rounding level.
+        """
+        return None
+
+
+@jax.tree_util.register_pytree_node_class
+class ConvergedSVD(TruncatedSVD):
+    """A `TruncatedSVD` that carries what an iteration found out, and still unpacks as three."""
+
+    _findings: tuple[Array, Array]
+
+    @property
+    def residual_norm(self) -> Array:
+        return self._findings[0]
+
+    @property
+    def status(self) -> Array:
+        return self._findings[1]
+
+    def _replace(self, **fields: Array) -> Any:  # type: ignore[misc]
+        return TruncatedSVD(*self)._replace(**fields)
+
+    def tree_flatten(self) -> tuple[tuple[Array, ...], None]:
+        return (*self, *self._findings), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, leaves: Any) -> "ConvergedSVD":
+        result = cls(*leaves[:3])
+        result._findings = leaves[3], leaves[4]
+        return result
 
 
 def randomized_svd(
@@ -56,6 +97,7 @@ def randomized_svd(
     A: Any,
     rank: int,
     *,
+    tol: float | None = None,
     oversample: int = 10,
     power_iterations: int = 2,
     sketch: Family | None = None,
@@ -69,20 +111,25 @@ def randomized_svd(
 
     The cost is one sketch and 2q + 1 products of A with m vectors. A sparse A stays sparse.
     `predicted_low_rank_error` gives the error for q = 0, and each iteration brings it closer to
-    the optimum. Derivatives hold the sketch fixed; those of U and Vh need distinct singular values.
-    With A sharded, matrices of m vectors may be gathered, U among them.
+    the optimum. Derivatives hold the sketch fixed. With A sharded, matrices of m vectors may be
+    gathered, U among them.
+
+    With `tol` it runs block Krylov iteration instead, as `randomized_eigh` does, until each
+    triplet is that accurate. Derivatives are then those of the exact triplets. Either way they
+    allow for repeated values, as that function describes.
 
     Args:
         key: A PRNG key.
         A: The n × d matrix: dense, sparse or an operator; real or complex.
         rank: The number of singular triplets, at most min(n, d).
-        oversample: How many more directions to carry until the end.
-        power_iterations: Raise it if the singular values decay slowly.
+        tol: The largest ‖Aᴴu - s v‖ / s to accept, beyond the rounding errors of the largest value.
+        oversample: Without `tol`, how many more directions to carry until the end.
+        power_iterations: Without `tol`, raise it if the singular values decay slowly.
         sketch: A family, a `functools.partial` of one, or your own `f(key, m, A)`. By default
             `mixed_srht`.
 
     Returns:
-        `U, s, Vh`, as a `TruncatedSVD`, in float32 or wider.
+        `U, s, Vh`, as a `TruncatedSVD`, in float32 or wider. With `tol`, check its `ok`.
 
     Examples:
         >>> A = jnp.eye(500, 100) / jnp.arange(1.0, 101.0) ** 2
@@ -91,17 +138,26 @@ def randomized_svd(
         ((500, 3), [1.0, 4.0, 9.0], (3, 100))
     """
     key, A = as_key(key), as_working_matrix("A", A, in_place=True)
-    rank = static_int("rank", rank)
-    if rank > min(A.shape):
-        raise ValueError(
-            f"rank must be at most {min(A.shape)} for A of shape {A.shape}, got {rank}."
-        )
+    rank, wide = as_rank(rank, A), A.shape[0] < A.shape[1]
     m = rank + static_int("oversample", oversample, minimum=0)
     iterations = static_int("power_iterations", power_iterations, minimum=0)
-    S, wide = None, A.shape[0] < A.shape[1]
+    if tol is not None:
+        request = make_request(A, rank, tol, hermitian=False)
+        S = start_sketch(sketch, key, A if wide else A.T, request)
+        return _converge(seeding.key_words(key), S, A, request)
+    S = None
     if m < min(A.shape):
         S = draw(family_for(None, sketch), key, m, A.T if wide else A)
     return _decompose(S, A, rank, iterations)
+
+
+@program(3)
+@with_automatic_axes
+def _converge(words: Array, S: Sketch | None, A: Operator, request: Request) -> TruncatedSVD:
+    wide = A.shape[0] < A.shape[1]
+    U, s, V, residuals, status = leading_pairs(words, S, A.T if wide else A, request)
+    U, Vh = (conj(V), U.T) if wide else (U, adjoint(V))
+    return ConvergedSVD.tree_unflatten(None, (U, s, Vh, residuals, status))
 
 
 @program(2, 3)
@@ -136,7 +192,7 @@ def _decompose_tall(S: Sketch | None, A: Operator, rank: int, iterations: int) -
         image = A._multiply(adjoint(Vh)).T
 
     L, Q = _lq(rescale(image, 1 / scale), noise)
-    left, s, right = lapack.svd(L.T)
+    left, s, right = _square_svd(L.T)
     U, Vh = dot(Q.T, left[:, :rank]), dot(right[:rank], Vh)
     return TruncatedSVD(U, s[:rank] * scale, Vh)
 
@@ -146,9 +202,7 @@ def _first_basis(S: Sketch, A: Operator, noise: float) -> tuple[Array, Array]:
     # S is about as large as U, and a dense family would otherwise make tiles of a sparse A dense.
     by_products = not A._is_dense and A._xp is jnp
     Y = A._left_multiply(S.todense(A.dtype)) if by_products else A._sketched(S)
-    if Y.dtype != A.dtype:
-        raise TypeError("sketch must be real for a real A. Use a real family, or make A complex.")
-    scale = binary_scale(largest(Y, None))
+    scale = binary_scale(largest(require_real(Y, A), None))
     L, Q = _lq(rescale(Y, 1 / scale), noise)
     L = stop_gradient(L)
     pivots = abs(L.diagonal())
@@ -160,18 +214,18 @@ def _first_basis(S: Sketch, A: Operator, noise: float) -> tuple[Array, Array]:
 def _lq(Y: Array, noise: float) -> tuple[Array, Array]:
     """Y = L Q, with orthonormal rows in Q. Its derivatives stay finite where Y loses rank."""
     Q, R = thin_qr(stop_gradient(Y).T)
-    factors = R.T, Q.T
-    return with_derivatives_of(functools.partial(_nearby_lq, noise), factors, factors, (Y,))
+    pivots = abs(R.diagonal())
+    Q, R = with_derivatives_of(nearby_qr, (Q, R), (Q, R, pivots > noise * pivots.max()), (Y.T,))
+    return R.T, Q.T
 
 
-def _nearby_lq(noise: float, factors: tuple[Array, Array], Y: Array) -> tuple[Array, Array]:
-    """The factors for Y near a point where they are known. Rows that are noise do not move."""
-    L, Q = factors
-    pivots = jnp.abs(jnp.diag(L))
-    kept = (pivots > noise * jnp.max(pivots))[:, None]
-    change = jnp.where(kept, Y - jax.lax.stop_gradient(Y), 0)
-    Q = Q + lapack.solve_triangular(
-        jnp.where(kept, L, jnp.eye(len(L), dtype=L.dtype)), change, lower=True
-    )
-    Q = lapack.solve_triangular(lapack.cholesky(dot(Q, adjoint(Q))), Q, lower=True)
-    return dot(Y, adjoint(Q)), Q
+def _square_svd(X: Array) -> tuple[Array, Array, Array]:
+    """The SVD of a small square matrix, with derivatives that allow for repeated values."""
+    U, s, Vh = with_tangent(_square_svd_rule, lapack.svd(stop_gradient(X)), (), X)
+    return U, separated_if_differentiated(s), Vh
+
+
+def _square_svd_rule(triplets: Any, _: Any, change: Perturbation) -> tuple[Array, Array, Array]:
+    U, s, Vh = triplets
+    left, ds, right = triplet_tangents(s, change.of(lambda X: dot(adjoint(U), dot(X, adjoint(Vh)))))
+    return dot(U, left), ds, dot(adjoint(right), Vh)

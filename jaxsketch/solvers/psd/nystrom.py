@@ -10,7 +10,7 @@ from jaxsketch._core.checks import as_key
 from jaxsketch._core.status import Status
 from jaxsketch.kernels import lapack
 from jaxsketch.kernels.buffers import filled, get_rows, set_rows
-from jaxsketch.kernels.cholesky import inverse_cholesky
+from jaxsketch.kernels.cholesky import inverse_cholesky_or_zeros
 from jaxsketch.kernels.control import while_loop
 from jaxsketch.kernels.long_sums import adjoint_product
 from jaxsketch.kernels.sharding import with_automatic_axes
@@ -24,8 +24,8 @@ from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.default import family_for
 from jaxsketch.sketches.family import Family, draw
 from jaxsketch.sketches.probes import adjoint_of, require_real
+from jaxsketch.solvers.low_rank.arguments import as_rank, as_square_matrix
 from jaxsketch.solvers.psd.approximation import Factor, Nystrom, moving_factor, to_nystrom
-from jaxsketch.solvers.psd.arguments import as_rank, as_square_matrix
 
 # With this many times more columns than rows, a sketch is close enough to orthonormal as it is.
 _THIN = 8
@@ -100,7 +100,7 @@ def growing_factor(vectors: Array, A: Operator, enough: Array) -> Factor:
         # The smallest eigenvalue of the core is about the mean eigenvalue of the error.
         level = xp.maximum(enough / scale / n, rank_cutoff(A.dtype))
         diagonal = xp.diag(xp.where(places < count, -level, 1).astype(A.dtype))
-        inverse = inverse_cholesky(hermitian_part(rescale(known, 1 / scale)) + diagonal)
+        inverse = inverse_cholesky_or_zeros(hermitian_part(rescale(known, 1 / scale)) + diagonal)
         return images, core, count, (inverse.diagonal().real > 0).all()
 
     def leading(core: Array, count: Array) -> Array:

@@ -31,8 +31,8 @@ from jaxsketch.operators.base import Operator
 from jaxsketch.operators.dense import Dense
 from jaxsketch.operators.placement import program
 from jaxsketch.sketches.probes import uniform
+from jaxsketch.solvers.low_rank.arguments import as_rank, as_square_matrix
 from jaxsketch.solvers.psd.approximation import Factor, Nystrom, moving_factor, to_nystrom
-from jaxsketch.solvers.psd.arguments import as_rank, as_square_matrix
 
 # The most pivots in a round, and how many candidates are drawn for each.
 _BLOCK = 64

@@ -1,4 +1,4 @@
-"""Checks that the functions for Hermitian matrices share."""
+"""Checks on the matrix and the rank that a factorisation is asked for."""
 
 from typing import Any
 
