@@ -40,6 +40,8 @@ from jaxsketch.sketches.srct import srct
 from jaxsketch.sketches.srft import srft
 from jaxsketch.sketches.srht import mixed_srht, srht
 from jaxsketch.sketches.tensor import tensor_srct, tensor_srht
+from jaxsketch.solvers.low_rank.qr import QR, PivotedQR, qr
+from jaxsketch.solvers.low_rank.randomized_eigh import Eigenpairs, randomized_eigh
 from jaxsketch.solvers.lstsq import lstsq
 from jaxsketch.solvers.preconditioner import Preconditioner, preconditioner
 from jaxsketch.solvers.psd.approximation import Nystrom
@@ -50,10 +52,12 @@ from jaxsketch.solvers.randomized_svd import TruncatedSVD, randomized_svd
 from jaxsketch.solvers.sketched_lstsq import sketch_and_solve, sketched_lstsq
 from jaxsketch.solvers.solution import Solution
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
+    "QR",
     "Classification",
+    "Eigenpairs",
     "Estimate",
     "KernelInfo",
     "KhatriRao",
@@ -61,6 +65,7 @@ __all__ = [
     "Nystrom",
     "Operator",
     "PSDSolution",
+    "PivotedQR",
     "Preconditioner",
     "Safeguard",
     "Sketch",
@@ -98,7 +103,9 @@ __all__ = [
     "preconditioner",
     "predicted_excess_loss",
     "predicted_low_rank_error",
+    "qr",
     "rademacher",
+    "randomized_eigh",
     "randomized_svd",
     "residual_curvature",
     "scale_by_sketched_newton",

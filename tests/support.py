@@ -2,6 +2,9 @@
 
 import math
 import os
+import re
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -56,6 +59,21 @@ def mean_is(samples, expected):
     reach = scipy.stats.norm.isf(FALSE_ALARM / 2 / math.prod(samples.shape[1:]))
     error = samples.std(axis=0, ddof=1) / math.sqrt(len(samples))
     return bool(np.all(np.abs(samples.mean(axis=0) - expected) <= reach * error + 1e-12))
+
+
+def run_script(folder, *arguments):
+    """What a script prints, when it runs in `folder` without the public data sets."""
+    environment = {name: value for name, value in os.environ.items() if name != "JAXSKETCH_DATA"}
+    done = subprocess.run(
+        [sys.executable, *arguments], cwd=folder, env=environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr[-3000:]
+    return done.stdout
+
+
+def numbers_in(text):
+    """All the numbers in some output."""
+    return [float(x.replace(",", "")) for x in re.findall(r"-?\d[\d,]*\.?\d*(?:e[-+]?\d+)?", text)]
 
 
 def data_file(name):

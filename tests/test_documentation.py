@@ -1,29 +1,17 @@
-"""Runs the examples and the code on every page of the manual, and checks the names in its prose."""
+"""Runs the code on every page of the manual, and checks the names in its prose."""
 
 import functools
-import os
 import re
-import subprocess
-import sys
+import runpy
 
 import pytest
-from support import ROOT
+from support import ROOT, numbers_in, run_script
 
 import jaxsketch as js
 
 MANUAL = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 PAGES = [page for page in MANUAL if "```python" in page.read_text()]
-EXAMPLES = sorted(ROOT.glob("examples/[!_]*.py"))
-NUMBER = re.compile(r"-?\d+\.?\d*(?:e[-+]?\d+)?")
-
-
-def run(folder, *arguments):
-    environment = {k: v for k, v in os.environ.items() if k not in ("JAXSKETCH_DATA", "XLA_FLAGS")}
-    done = subprocess.run(
-        [sys.executable, *arguments], cwd=folder, env=environment, capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stderr[-3000:]
-    return done.stdout
+TUTORIALS = sorted(ROOT.glob("examples/tutorials/*.py"))
 
 
 def blocks(page, language):
@@ -35,9 +23,22 @@ def exists(dotted):
     return functools.reduce(lambda owner, name: getattr(owner, name, None), names, js) is not None
 
 
-def test_the_reference_lists_every_public_name_once():
-    listed = re.findall(r"^::: jaxsketch\.(\w+)$", (ROOT / "docs/api.md").read_text(), re.M)
-    assert sorted(listed) == sorted([*js.__all__, "lineax"])
+def test_the_reference_is_current_and_lists_every_public_name():
+    text = runpy.run_path(str(ROOT / "scripts/write_reference.py"))["reference"]()
+    assert text == (ROOT / "docs/api.md").read_text(), "Run scripts/write_reference.py."
+    assert [name for name in js.__all__ if not re.search(rf"^#+ js\.{name}$", text, re.M)] == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("script", TUTORIALS, ids=lambda path: path.stem)
+def test_tutorial(script, tmp_path):
+    # A tutorial asserts what it says. Its output may differ by rounding, but nothing else may.
+    run_script(tmp_path, ROOT / "scripts/write_tutorial.py", script, tmp_path)
+    fresh, shown = (
+        re.sub(r"```text.*?```", "", (folder / f"{script.stem}.md").read_text(), flags=re.S)
+        for folder in (tmp_path, ROOT / "docs/tutorials")
+    )
+    assert fresh == shown, "Run scripts/write_tutorial.py."
 
 
 def test_the_manual_names_only_what_exists():
@@ -52,7 +53,7 @@ def test_the_manual_names_only_what_exists():
     tests = re.findall(r"`(test_\w+)`", text)
     assert tests and [name for name in tests if f"def {name}(" not in code] == []
 
-    folders = ("jaxsketch", "tests", "examples", "benchmarks")
+    folders = ("jaxsketch", "tests", "examples", "benchmarks", "scripts")
     files = [path.as_posix() for folder in folders for path in (ROOT / folder).rglob("*.py")]
     named = re.findall(r"[` ]([\w/]+\.py)\b", text)
     assert named and [x for x in named if not any(f.endswith(f"/{x}") for f in files)] == []
@@ -62,16 +63,7 @@ def test_the_manual_names_only_what_exists():
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
 def test_page(page, tmp_path):
     (tmp_path / "page.py").write_text(blocks(page, "python"))
-    output = run(tmp_path, "page.py")
+    output = run_script(tmp_path, "page.py")
     if page.name == "README.md":
-        printed, shown = (
-            [float(x) for x in NUMBER.findall(t)] for t in (output, blocks(page, "text"))
-        )
+        printed, shown = numbers_in(output), numbers_in(blocks(page, "text"))
         assert printed == pytest.approx(shown, abs=2e-3)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.name)
-def test_example(example, tmp_path):
-    assert run(tmp_path, example, "--quick").strip()
-    assert not list(tmp_path.iterdir())

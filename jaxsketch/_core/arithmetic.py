@@ -35,10 +35,12 @@ def abs2(x: Array) -> Array:
 
 def squared_norms(X: Array, axis: int | None = 0) -> Array:
     """The squared 2-norms along an axis, for entries that are known to be moderate."""
-    if isinstance(X, np.ndarray) and X.dtype == np.float64 and X.ndim == 2:
-        # Several times faster, and without a copy.
+    if not isinstance(X, np.ndarray):
+        return abs2(X).sum(axis=axis)
+    if X.dtype == np.float64 and X.ndim == 2:  # Several times faster, and without a copy.
         return np.einsum(_SUMS_OF_SQUARES[axis], X, X)
-    return abs2(X).sum(axis=axis)
+    # NumPy adds the rows of a matrix one by one, which stalls in float32.
+    return abs2(X).sum(axis=axis, dtype=np.float64).astype(X.real.dtype)
 
 
 def rescale(x: Array, real: Array) -> Array:
