@@ -12,9 +12,10 @@ import pytest
 import scipy.linalg
 from definitions import field_product
 from scipy.stats import binom, norm, t
-from support import KEY, normal
+from support import KEY, normal, rate_is_at_most
 
 import jaxsketch as js
+from jaxsketch.montecarlo import instances
 
 DELTAS = [1e-2, 1e-3, 1e-6, 1e-9]
 
@@ -141,3 +142,10 @@ def test_ams_has_a_polynomial_tail_and_does_not_promise_tiny_deltas():
     assert guaranteed(js.ams, 1e-4) and not guaranteed(js.ams, 1e-5)
     assert guaranteed(js.mixed_srht, 1e-9) and not guaranteed(js.mixed_srht, 1e-10)
     assert guaranteed(js.gaussian, 1e-12)
+
+
+@pytest.mark.slow
+def test_ams_keeps_its_least_delta_on_long_groups():
+    m, (A, b) = js.linf_rows(1, 0.5, 1e-4, sketch=js.ams), instances.groups(64, 1, size=32)
+    achieved = js.montecarlo.linf_deviations(KEY, A, b, m, 200_000, sketch=js.ams)
+    assert rate_is_at_most(achieved > 0.5, 1e-4) and not rate_is_at_most(achieved > 0.4, 1e-4)
