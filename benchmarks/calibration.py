@@ -1,9 +1,9 @@
 """How often the ℓ∞ guarantee fails and `error_bound` misses, down to δ = 1e-9.
 
-Each family is measured at the fewest rows for which it reports `guaranteed`, where its tails are
-heaviest, and at the smallest eps that chooses that many. Every estimate is saved as it comes, so a
-run that is stopped carries on. Delete results/calibration.json to start again, which takes about a
-quarter of an hour.
+Each family is measured at the fewest rows for which it reports `guaranteed`, where the law is
+furthest from normal, and at the smallest eps that chooses that many. Every estimate is saved as it
+comes, so a run that is stopped carries on. Delete results/calibration.json to start again, which
+takes about twenty minutes on two cores.
 """
 
 import json
@@ -22,7 +22,7 @@ from jax.tree_util import Partial
 from matplotlib import pyplot
 
 import jaxsketch as js
-from jaxsketch.kernels.cholesky import inverse_cholesky
+from jaxsketch.kernels.cholesky import inverse_cholesky_or_zeros
 from jaxsketch.montecarlo import instances, tail_probability
 
 SAVED = RESULTS / "calibration.json"
@@ -99,8 +99,9 @@ def cases() -> Iterator[Case]:
     for family in (js.tensor_srht, js.tensor_srct):
         yield Case(family, LINF, "groups of 4 ⊗ 8", times_group(groups(8, 4), 8))
         yield Case(family, BOUND, "unequal ⊗ group of 4", times_group(skewed(8, 8), 4))
+    yield Case(js.mixed_srht, LINF, "4 pairs", groups(10, 2, d=4), 8192)
+    yield Case(js.mixed_srht, BOUND, "4 pairs", groups(10, 2, d=4))
     wide = {
-        "4 pairs": groups(10, 2, d=4),
         "4 aligned blocks, residual in one row, n = 200": dense_columns("blocks", 200, [199]),
         "4 Hadamard rows, residual in two, n = 1,025": dense_columns("Hadamard rows", 1025, [0, 1]),
     }
@@ -117,7 +118,7 @@ def score(W: Any, studentized: jax.Array, S: js.Sketch) -> jax.Array:
     Y = S @ W
     X, y, (m, d) = Y[:, :-1], Y[:, -1], (len(Y), Y.shape[1] - 1)
     gram = X.T @ Y
-    root = inverse_cholesky(gram[:, :d])
+    root = inverse_cholesky_or_zeros(gram[:, :d])
     inverse = root.T @ root
     x = inverse @ gram[:, d]
 
@@ -236,6 +237,7 @@ def draw(results: list[dict[str, Any]], families: list[Callable]) -> None:
         ax.axhline(1, color="black", linestyle="--", linewidth=1)
         ax.set(xscale="log", yscale="log", title=promise.strip("`"), xlabel="promised δ")
         ax.set(xticks=DELTAS, xlim=(3e-2, 3e-11))
+    axes[0].plot([], [], "v", color="black", fillstyle="none", label="upper end only")
     axes[0].set(ylabel="measured failure probability / δ")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right", frameon=False)
     figure.savefig(Path(__file__).parent.parent / "docs/figures/calibration.png", dpi=100)

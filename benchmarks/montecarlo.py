@@ -1,4 +1,4 @@
-"""Trials a second of `linf_deviations` with SRHT, against NumPy loops that use fht-cpu."""
+"""Trials a second of `linf_deviations` with SRHT, against NumPy loops; and a rare event's time."""
 
 import functools
 import time
@@ -7,13 +7,13 @@ from collections.abc import Callable
 import fht_cpu
 import harness
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.stats
 
 import jaxsketch as js
 
 N, D, M, TRIALS = 4096, 16, 256, 4000
-TARGET = 3
 ROUNDS = 5
 
 
@@ -53,6 +53,26 @@ def busy_cores(call: Callable) -> float:
     return cpu / wall
 
 
+def rare_event() -> str:
+    """One run down to about 1e-9 with the whole solver as its score, compilation included."""
+    key, m = jax.random.key(0), 128
+    A, b = js.montecarlo.instances.random_orthonormal(key, 1024, 4, dtype=np.float32)
+
+    def achieved_eps(S: js.Sketch) -> jax.Array:
+        fit = js.sketch_and_solve(S, A, b)
+        return jnp.where(fit.ok, 2 * jnp.max(jnp.abs(fit.x)), jnp.inf)
+
+    eps, begin = 2 * scipy.stats.t.isf(1e-9 / 8, m - 3) / (m - 3) ** 0.5, time.perf_counter()
+    tail = js.montecarlo.tail_probability(key, achieved_eps, eps, m=m, n=1024, progress=False)
+    return (
+        f"`tail_probability` with `sketch_and_solve` as its score, at 1024 × 4 and m = {m} in "
+        f"float32, takes {time.perf_counter() - begin:.0f} s, compilation included. "
+        f"At the Gaussian law's 1e-9 it finds {tail.estimate:.1e} "
+        f"({tail.lower:.1e} to {tail.upper:.1e}) for `mixed_srht`, with status "
+        f"`{js.Status(int(tail.status)).name}`."
+    )
+
+
 def main() -> None:
     (A, host), key = harness.random_matrix(N, D), jax.random.key(0)
     b = np.random.default_rng(1).normal(size=N)
@@ -84,11 +104,12 @@ def main() -> None:
     harness.publish(
         "montecarlo",
         f"{TRIALS:,} trials of SRHT at {N} × {D}, m = {M}, float64, the exact solve included; the "
-        f"best of {ROUNDS} rounds. The target is {TARGET}× a NumPy loop that uses fht-cpu.",
+        f"best of {ROUNDS} rounds.",
         harness.table(rows),
         f"Cores busy (CPU time over wall time): {busy_cores(ours):.2f} in `linf_deviations`, and "
         f"{busy_cores(vmapped):.2f} in a plain `vmap` of `srht(key, m, n) @ A` over keys. The "
         f"first call takes {first_call - best[0]:.1f} s more, to compile.",
+        rare_event(),
     )
 
 

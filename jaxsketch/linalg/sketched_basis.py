@@ -12,7 +12,7 @@ from jaxsketch._core.arithmetic import dot, largest, nonzero, rescale
 from jaxsketch._core.arrays import Array, namespace
 from jaxsketch._core.dtypes import real_dtype
 from jaxsketch.kernels import lapack, normal
-from jaxsketch.kernels.cholesky import inverse_cholesky
+from jaxsketch.kernels.cholesky import inverse_cholesky_or_zeros
 from jaxsketch.kernels.control import map_blocks
 from jaxsketch.kernels.long_sums import gram_matrix
 from jaxsketch.linalg.cholesky_qr import orthonormalizer, whiten
@@ -84,7 +84,7 @@ def least_squares(Z: Array, kept: Array, tolerance: Array) -> tuple[Array, Array
         return solve_triangle(Z, kept, tolerance)
     products = normal.gram(jax.lax.stop_gradient(Z), None)
     square = products[:d, :d] + jnp.diag((~kept).astype(Z.dtype))
-    inverse = inverse_cholesky(square)
+    inverse = inverse_cholesky_or_zeros(square)
     # Sums, because XLA runs a batch of tiny matrix products one call at a time.
     half = jnp.sum(inverse[:, :, None] * products[None, :d, d:], axis=1)
     y = jnp.sum(inverse[:, :, None] * half[:, None, :], axis=0)

@@ -126,7 +126,7 @@ def test_problems_without_error_give_zero_and_broken_ones_nan():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("dtype", [np.float32])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_singular_problems_and_sketches_make_no_nan_on_the_way(dtype):
     matrix, options = np.eye(N, D, dtype=dtype) * dtype([1, 1, 1, 0]), {"sketch": js.count_sketch}
     with jax.debug_nans(True), jax.disable_jit():

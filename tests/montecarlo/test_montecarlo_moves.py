@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 import scipy.stats
 from quick import quick_jit
-from support import FALSE_ALARM, KEY, normal
+from support import FALSE_ALARM, KEY, assert_close, normal
 
 import jaxsketch as js
 from jaxsketch.montecarlo.moves import Chooser, layers_of, moved
@@ -88,3 +89,20 @@ def test_a_particle_is_the_drawn_matrix_up_to_the_signs_of_its_columns(family, m
     drawn, particle = map(np.asarray, quick_jit(both)(KEY))
     signs = np.sign(np.sum(drawn * particle, axis=0)) if family is js.mixed_srht else 1
     np.testing.assert_allclose(particle * signs, drawn, atol=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", [js.mixed_srht, js.sparse_sign, js.tensor_srht])
+def test_a_particle_takes_every_operand(family, strict):
+    product, Z = js.Kronecker(normal((3, 2)), normal((4, 1))), normal((N, 2), complex)
+    sparse = scipy.sparse.csr_array(np.eye(N, 2))
+
+    def products(key):
+        S = particle_of(family(key, M, product))
+        return S.todense(), S @ product, S @ Z, S @ sparse, S.T @ Z[:M], S.apply(Z[2:], start=2)
+
+    S, *found = quick_jit(products)(KEY)
+    S = np.asarray(S)
+    expected = S @ np.asarray(product.todense()), S @ Z, S[:, :2], S.T @ Z[:M], S[:, 2:] @ Z[2:]
+    for actual, wanted in zip(found, expected, strict=True):
+        assert_close(actual, wanted)

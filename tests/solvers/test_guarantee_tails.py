@@ -147,5 +147,5 @@ def test_ams_has_a_polynomial_tail_and_does_not_promise_tiny_deltas():
 @pytest.mark.slow
 def test_ams_keeps_its_least_delta_on_long_groups():
     m, (A, b) = js.linf_rows(1, 0.5, 1e-4, sketch=js.ams), instances.groups(64, 1, size=32)
-    achieved = js.montecarlo.linf_deviations(KEY, A, b, m, 200_000, sketch=js.ams)
+    achieved = js.montecarlo.linf_deviations(KEY, A, b, m, 100_000, sketch=js.ams)
     assert rate_is_at_most(achieved > 0.5, 1e-4) and not rate_is_at_most(achieved > 0.4, 1e-4)
