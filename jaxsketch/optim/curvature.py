@@ -25,12 +25,16 @@ class LocalCurvature(NamedTuple):
         residual: A vector r for which Bᵀr is most of the gradient, or `None`.
         is_stand_in: Whether the loss has no curvature at all, and B is that of a squared error.
         nonzeros: The number of entries that a sparse B would store, or `None` if it is dense.
+        is_curve_fit: Whether the model is nonlinear in a few parameters, which calls for caution.
+        residual_after: For a sum of squares, `residual` as a function of a change of the parameters.
     """
 
     root: Operator
     residual: Array | None = None
     is_stand_in: Any = False
     nonzeros: int | None = None
+    is_curve_fit: bool = False
+    residual_after: Callable[[Array], Array] | None = None
 
 
 class Curvature(abc.ABC):

@@ -20,7 +20,10 @@ from jaxsketch.optim.parameters import Parameters
 # A float32 schedule that starts below 10⁴ and should end at zero misses it by less than this.
 _SCHEDULE_ROUNDING = 1e-3
 # The factor by which the extra damping falls after a full step.
-_RELIEF = 4.0
+_RELIEF, _CAUTIOUS_RELIEF = 4.0, 2.0
+# In a curve fit, doubling any parameter is damped at least this share as hard as doubling the one
+# that matters most. Both constants were chosen on curve fits from far starts.
+_LEAST_INFLUENCE = 0.3
 _DRASTIC = 1e-3
 
 
@@ -32,12 +35,14 @@ class Problem(NamedTuple):
         value: The objective, or zero if it is not known.
         damping: Shape (d,): the user's.
         extra: The multiple of the squared sizes that is added.
+        scales: In a curve fit, the parameters' absolute values; and otherwise `None`.
     """
 
     gradient: Array
     value: Array
     damping: Array
     extra: Array
+    scales: Array | None = None
 
 
 def check_non_negative(name: str, value: Any) -> None:
@@ -72,11 +77,18 @@ def parameter_sizes(roots: Array, problem: Problem) -> Array:
 
     Where the curvature all but vanishes, a multiple of it would damp nothing. So no size is less
     than one at which a step along that axis alone would promise to remove the whole objective.
+    In a curve fit, a parameter that has little effect must not leap to where it has none.
     """
     xp, slopes = namespace(roots), abs(problem.gradient)
     others = norm(xp.where(roots > 0, slopes, 0) / nonzero(roots))
     least = slopes / nonzero(xp.sqrt(2 * abs(problem.value)), nonzero(others))
-    return nonzero(xp.where((problem.value != 0) | (roots == 0), xp.maximum(roots, least), roots))
+    sizes = xp.where((problem.value != 0) | (roots == 0), xp.maximum(roots, least), roots)
+    if problem.scales is not None:
+        influence = _LEAST_INFLUENCE * (roots * problem.scales).max()
+        # A parameter that is zero but for rounding has no scale of its own.
+        has_scale = roots * problem.scales > epsilon(roots.dtype) ** 0.75 * influence
+        sizes = xp.maximum(sizes, influence / xp.where(has_scale, problem.scales, np.inf))
+    return nonzero(sizes)
 
 
 class Ridge(NamedTuple):
@@ -113,12 +125,15 @@ def least_ridge(norms: Array, problem: Problem, floor: Array, *, uniform: bool =
 
 
 @offload
-def adapt(extra: Array, taken: Array, gradient: Array, step: Array, sizes: Array) -> Array:
+def adapt(
+    extra: Array, taken: Array, gradient: Array, step: Array, sizes: Array, cautious: bool
+) -> Array:
     """The extra damping, after the line search took the share `taken` of `step`.
 
     It rises by about what would have shortened the step that much, which needs no starting value.
     An infinite share clears it, in case it is what made the step negligible. Sizes of zero stand
-    for a step from a kept factorisation, whose age may be what was wrong with it.
+    for a step from a kept factorisation, whose age may be what was wrong with it. If
+    `cautious` it changes slowly, which follows a curved valley in fewer steps.
     """
     xp, info = namespace(extra), np.finfo(extra.dtype)
     # A search that failed says only that the step was bad.
@@ -132,6 +147,9 @@ def adapt(extra: Array, taken: Array, gradient: Array, step: Array, sizes: Array
     rise = xp.minimum(slope * xp.maximum(1 - cut, _DRASTIC / cut), norm(gradient)) / length / cut
     raised = xp.minimum(extra + xp.where(rise > info.eps, rise, info.eps), info.max**0.5)
     lowered = extra / (_RELIEF * cut)
+    if cautious:
+        raised = xp.minimum(raised, nonzero(extra, np.inf) / cut)
+        lowered = xp.where(cut < 1, extra, extra / (_CAUTIOUS_RELIEF * cut))
     return xp.where(was_cut(taken), raised, xp.where(lowered < info.eps**2, 0, lowered))
 
 

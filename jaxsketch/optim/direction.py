@@ -1,7 +1,7 @@
 """The Newton direction, which both transformations share: its options, and the choice of method."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -12,9 +12,10 @@ from jax import Array
 from jaxsketch._core.arithmetic import nan_unless, nonzero, norm
 from jaxsketch._core.checks import MAX_ROWS, as_key, describe, require_function, static_int
 from jaxsketch.optim.curvature import WithoutColumns, as_curvature
-from jaxsketch.optim.damping import Problem, check_non_negative, read_damping
+from jaxsketch.optim.damping import Problem, adapt, check_non_negative, read_damping
 from jaxsketch.optim.example_space import ExampleSpace
 from jaxsketch.optim.method import Method, Proposal
+from jaxsketch.optim.nystrom_cg import NystromCG
 from jaxsketch.optim.parameters import Parameters
 from jaxsketch.optim.row_sketch import LARGEST_FACTORED, RowSketch
 from jaxsketch.optim.state import SketchedNewtonState, initial_state, split_key
@@ -76,8 +77,11 @@ class Direction:
         point: Parameters,
         keywords: Mapping[str, Any],
         frozen: Array | None = None,
-    ) -> tuple[Array, SketchedNewtonState, Array]:
-        """The step with the gradient's sign, the state after it, and the parameters' sizes."""
+    ) -> tuple[Array, SketchedNewtonState, Callable[[Array], Array]]:
+        """The step with the gradient's sign, the state after it, and what adapts its damping.
+
+        That maps the share of the step that a line search took to the next extra damping.
+        """
         kept, shapes = state.preconditioner or {}, self._kept_shapes(point.size)
         if any(getattr(kept.get(name), "shape", None) != shape for name, shape in shapes.items()):
             raise ValueError(
@@ -91,7 +95,8 @@ class Direction:
             local = local._replace(root=WithoutColumns(local.root, (~frozen).astype(point.dtype)))
             # Any curvature keeps them from counting as singular, and they have no gradient.
             damping = jnp.where(frozen, jnp.finfo(point.dtype).tiny ** 0.5, damping)
-        problem = Problem(gradient, value, damping, jnp.asarray(state.extra_damping))
+        scales = jnp.abs(point.vector) if local.is_curve_fit else None
+        problem = Problem(gradient, value, damping, jnp.asarray(state.extra_damping), scales)
         found = self._choose(*local.root.shape).propose(key, local, problem, state)
         found = _made_safe(found, problem, local.is_stand_in)
         kept = {**kept, **found.kept}
@@ -108,7 +113,12 @@ class Direction:
             preconditioner={name: kept[name] for name in shapes} or None,
         )
         step = found.step if frozen is None else jnp.where(frozen, 0, found.step)
-        return step, state, found.sizes
+
+        def adapted(taken: Array) -> Array:
+            arrays = jax.lax.stop_gradient((problem.extra, taken, gradient, step, found.sizes))
+            return adapt(*arrays, local.is_curve_fit)
+
+        return step, state, adapted
 
     def _choose(self, n: int, d: int) -> Method:
         name = self.method or "rows"
@@ -118,6 +128,8 @@ class Direction:
             name = "rows" if d <= LARGEST_FACTORED else "cg"
         if name == "examples":
             return ExampleSpace(self.momentum)
+        if name == "cg":
+            return NystromCG(self.m, self.refresh_every)
         return RowSketch(self.m, self.sketch, self.bias_correction, self.refresh_every)
 
     def _kept_shapes(self, d: int) -> dict[str, tuple[int, ...]]:

@@ -9,6 +9,7 @@ small. The momentum is that of SPRING (arXiv 2505.12149).
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -17,10 +18,10 @@ from jax import Array
 
 from jaxsketch._core.arithmetic import dot, norm
 from jaxsketch._core.checks import require_memory
-from jaxsketch.kernels import lapack, normal
+from jaxsketch.kernels import lapack
 from jaxsketch.kernels.sharding import vary_alike
 from jaxsketch.linalg.rounding import epsilon, rounding_error
-from jaxsketch.operators.base import Operator
+from jaxsketch.operators.base import Operator, ScaledColumns
 from jaxsketch.operators.conversion import as_matrix
 from jaxsketch.optim.curvature import LocalCurvature
 from jaxsketch.optim.damping import Problem, least_ridge
@@ -30,6 +31,7 @@ from jaxsketch.optim.method import Method, Proposal, estimate_column_norms
 _BLOCK_ENTRIES = 2**24
 # What is left of the gradient is rounding below this many rounding errors of Bᵀr.
 _NEGLIGIBLE = 16
+_MOST_CORRECTION = 0.5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,36 +50,55 @@ class ExampleSpace(Method):
         if is_small := n * d <= _BLOCK_ENTRIES:
             B = as_matrix("B", B._formed().astype(dtype))
         B = fixed(B)
-        norms = norm(B._formed()) if is_small else estimate_column_norms(key, B).astype(dtype)
+        norms = estimate_column_norms(key, B).astype(dtype)
         # The part of the gradient that r misses does suffer a subtraction, and needs more damping.
         has_rest = (local.residual is None) | jnp.any(problem.damping > 0)
         floor = jnp.where(has_rest, epsilon(dtype) ** 0.75, rounding_error(dtype)).astype(dtype)
         ridge = least_ridge(fixed(norms), fixed(problem), floor)
         # In these units the least damping is the identity.
-        B, gradient = B._scale_columns(1 / ridge.root), gradient / ridge.root
-        K = normal.gram(B._formed().T, None) if is_small else fixed(_outer_gram(B)).astype(dtype)
+        scaled, gradient = ScaledColumns(B, 1 / ridge.root), gradient / ridge.root
+        K = B.T._gram(scaled.scale) if is_small else fixed(_outer_gram(scaled)).astype(dtype)
+        B = scaled
         r = jnp.zeros(n, dtype) if local.residual is None else fixed(local.residual).astype(dtype)
         rest = gradient - (r @ B).astype(dtype)
         noise = _NEGLIGIBLE * rounding_error(dtype) * norm(r) * ridge.sizes / ridge.root
         rest = rest - fixed(jnp.where(jnp.abs(rest) <= noise, rest, 0))
 
-        def solve(times: Any, starts: Array) -> Array:
-            L = lapack.cholesky(K + times * jnp.eye(n, dtype=dtype))
-            starts = starts + rest[:, None] / times
-            half = lapack.solve_triangular(L, r[:, None] - (B @ starts).astype(dtype), lower=True)
-            return starts + (lapack.solve_triangular(L.T, half).T @ B).T.astype(dtype)
-
+        damped, start = _least_norm_solver(B, K, ridge.times), rest / ridge.times
+        step = damped(r, start)
         last = jnp.where(state.uses > 0, fixed(state.preconditioner["last_step"]), 0)
-        starts = jnp.stack([jnp.zeros_like(last), self.momentum * last * ridge.root], axis=1)
-        plain, pulled = solve(ridge.times, starts.astype(dtype)).T
+        pulled = damped(r, start + (self.momentum * last * ridge.root).astype(dtype))
         # Momentum may point uphill, which a line search could do nothing with.
-        step = jnp.where(dot(gradient, pulled) > 0, pulled, plain) / ridge.root
-        undamped = solve(1, jnp.zeros((d, 1), dtype))[:, 0]
+        step = jnp.where(dot(gradient, pulled) > 0, pulled, step)
+        if local.residual_after is not None:
+            missed = local.residual_after(-step / ridge.root) - (r - B @ step)
+            step = _corrected(step, fixed(damped(missed, jnp.zeros_like(step))), gradient)
+        step, undamped = step / ridge.root, _least_norm_solver(B, K, 1)(r, rest)
         decrement = jnp.sqrt(jnp.abs(fixed(dot(gradient, undamped))))
         useless = ~jnp.all(problem.damping >= 0) | jnp.all((norms == 0) & (problem.damping == 0))
         decrement = jnp.where(useless & (decrement > 0), jnp.inf, decrement)
         uses = jnp.ones_like(state.uses)
         return Proposal(step, decrement, ridge.sizes, useless, uses, {"last_step": step})
+
+
+def _least_norm_solver(B: Operator, K: Array, ridge: Any) -> Callable[[Array, Array], Array]:
+    """The map from r and p to the x that minimises ‖Bx - r‖² + ridge ‖x - p‖², given K = BBᵀ."""
+    L = lapack.cholesky(K + ridge * jnp.eye(len(K), dtype=K.dtype))
+
+    def solve(r: Array, p: Array) -> Array:
+        half = lapack.solve_triangular(L, (r - (B @ p).astype(K.dtype))[:, None], lower=True)
+        return p + (lapack.solve_triangular(L.T, half)[:, 0] @ B).astype(K.dtype)
+
+    return solve
+
+
+def _corrected(step: Array, correction: Array, gradient: Array) -> Array:
+    """The step, bent to undo what the linear model missed at its end, if that is little enough.
+
+    This is geodesic acceleration. It lets much longer steps follow a curved valley.
+    """
+    is_small = norm(correction) < _MOST_CORRECTION * norm(step)
+    return jnp.where(is_small & (dot(gradient, step + correction) > 0), step + correction, step)
 
 
 def _outer_gram(B: Operator) -> Array:

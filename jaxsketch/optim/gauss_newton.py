@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsketch._core.checks import describe, require_function
@@ -26,10 +27,10 @@ _BLOCK_ENTRIES = 2**18
 class RowwiseJacobian(Jacobian):
     """A Jacobian whose rows are cheap, because each is a gradient on a single example."""
 
-    gradients: Callable[[Array], Array] = static()
+    gradients: Callable[[Any], Array] = static()
 
     def rows(self, indices: Array) -> Array:
-        return self.gradients(indices)
+        return self.gradients(jnp.asarray(indices))
 
     def _sketched(self, S: Any, scale: Array | None = None, start: Array | None = None) -> Array:
         if scale is not None or start is not None:
@@ -51,7 +52,7 @@ class RowwiseJacobian(Jacobian):
 
     def _formed(self, name: str = "A", remedy: str = "Use a sketch with fewer rows.") -> Array:
         require_dense_room(name, self, remedy)
-        return self.rows(jnp.arange(self.shape[0], dtype=jnp.int32))
+        return self.gradients(np.arange(self.shape[0], dtype=np.int32))
 
 
 def _require_rows(inputs: Any, n: int) -> None:

@@ -13,7 +13,7 @@ from jaxsketch._core.frames import warn_if_misaligned
 from jaxsketch.kernels.sharding import with_automatic_axes
 from jaxsketch.optim.batch import Batch, as_data
 from jaxsketch.optim.curvature import Curvature
-from jaxsketch.optim.damping import adapt, check_non_negative, was_cut
+from jaxsketch.optim.damping import check_non_negative, was_cut
 from jaxsketch.optim.direction import Direction
 from jaxsketch.optim.keywords import USAGE, keywords_for
 from jaxsketch.optim.line_search import Objective, search
@@ -191,11 +191,10 @@ def sketched_newton(
         frozen = (
             None if objective.gradient is None else point.zeroed_leaves(objective.gradient, updates)
         )
-        ascent, state, sizes = direction(updates, objective.value, state, point, keywords, frozen)
+        ascent, state, adapted = direction(updates, objective.value, state, point, keywords, frozen)
         length, taken = jax.lax.stop_gradient(search(objective, updates, point, -ascent, rate))
-        length, extra = jnp.where(taken == 0, 0, length), state.extra_damping
-        if adaptive_damping:
-            extra = adapt(*jax.lax.stop_gradient((extra, taken, updates, ascent, sizes)))
+        length = jnp.where(taken == 0, 0, length)
+        extra = adapted(taken) if adaptive_damping else state.extra_damping
         cleared = (extra == 0) & (state.extra_damping > 0)
         return -length * ascent, state._replace(
             step_length=length,

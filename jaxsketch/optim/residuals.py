@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsketch._core.arithmetic import nonzero, norm
@@ -94,6 +95,9 @@ def _gradients(group: _Group, args: Any, vector: Array, shape: tuple[int, ...]) 
 def _joined(parts: list[tuple[Any, int]], d: int, dtype: Any, rows: Array) -> Array:
     """Some rows of the Jacobian, given each group's `_gradients` and number of residuals."""
 
+    if isinstance(rows, np.ndarray):  # All of them, in order.
+        return jnp.concatenate([gradients(jnp.arange(size)) for gradients, size in parts])
+
     def fill(gradients: Any, local: Array, inside: Array, block: Array) -> Array:
         return jnp.where(inside[:, None], gradients(jnp.where(inside, local, 0)), block)
 
@@ -126,10 +130,13 @@ class _ResidualCurvature(Curvature):
 
         flat = Closure.of(lambda v: jnp.concatenate([x.ravel() for x in groups(v, args)]), vector)
         if point.size <= _FEW_PARAMETERS:
-            return LocalCurvature(Jacobian(flat, vector, False), flat(vector))
+            return LocalCurvature(Jacobian(flat, vector, False), flat(vector), is_curve_fit=True)
         parts = [part(*item) for item in enumerate(jax.eval_shape(lambda: groups(vector, args)))]
         rows = functools.partial(_joined, parts, point.size, point.dtype)
-        return LocalCurvature(RowwiseJacobian(flat, vector, False, rows), flat(vector))
+        root = RowwiseJacobian(flat, vector, False, rows)
+        return LocalCurvature(
+            root, flat(vector), residual_after=lambda change: flat(vector + change)
+        )
 
 
 def residual_curvature(residuals: Callable[..., Any]) -> Curvature:
