@@ -1,6 +1,7 @@
 """What a new user sees: first calls, calls on NumPy arrays and peak memory, in new processes."""
 
 import json
+import re
 import subprocess
 import sys
 import time
@@ -9,7 +10,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from harness import extra_memory, publish, race, table
+from harness import MANUAL, extra_memory, publish, race, table
 
 import jaxsketch as js
 
@@ -90,7 +91,7 @@ def milliseconds(seconds: float) -> str:
     return f"{1000 * seconds:,.{1 if seconds < 0.1 else 0}f}"
 
 
-def calls_table() -> str:
+def calls_table() -> list[dict[str, str]]:
     rows = []
     for n, d in SHAPES:
         found = {name: in_new_process(from_numpy, name, n, d) for name in SOLVERS}
@@ -108,7 +109,16 @@ def calls_table() -> str:
             }
             for name, times in found.items()
         ]
-    return table(rows)
+    return rows
+
+
+def update_readme(rows: list[dict[str, str]]) -> None:
+    """Repeats the headline figures there."""
+    shown = ["A", "Solver", "First call, ms", "First call × `np.linalg.lstsq`"]
+    shown.append("Warm × normal equations")
+    text = table([{name: row[name] for name in shown} for row in rows])
+    readme, block = MANUAL.parent / "README.md", "(?<=<!-- headline -->\n).*(?=<!-- end of head)"
+    readme.write_text(re.sub(block, f"\n{text}\n\n", readme.read_text(), flags=re.S))
 
 
 def layouts_table() -> str:
@@ -147,13 +157,15 @@ def compile_table() -> str:
 
 
 def main() -> None:
+    rows = calls_table()
+    update_readme(rows)
     publish(
         "first_call",
         "One call on a float64 NumPy array, without `jit`. Each row comes from a new process, and "
         "the first call is timed after the imports. A ratio above 1 means that jaxsketch is the "
         "faster. The normal equations are `np.linalg.solve(A.T @ A, A.T @ b)`, which gives neither "
         "a bound nor a rank, and squares the condition number.",
-        calls_table(),
+        table(rows),
         "At 524,288 × 256, beside the same solver compiled for a device array. Memory is that of "
         "the first call.",
         layouts_table(),

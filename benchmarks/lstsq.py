@@ -19,8 +19,7 @@ from scipy.linalg import blas, lapack
 import jaxsketch as js
 
 KEY = jax.random.key(0)
-# The speed-up over dgels that each shape must reach. Over jnp.linalg.lstsq it is 10.
-TARGETS = {(2**17, 512): 2.5, (2**20, 256): 5}
+SHAPES = [(2**17, 512), (2**20, 256)]
 CONDITION, ILL_CONDITIONED_SHAPE = 1e10, (2**17, 512)
 GRID = {
     1: (2**20,),
@@ -123,8 +122,7 @@ def compare(A: jax.Array, host: np.ndarray, condition: str, methods: dict[str, A
     by_gram = functools.partial(normal_equations, host, b)
     rows.append(row("Normal equations", harness.seconds(by_gram, 3), by_gram()))
     print(f"Measured {n:,} × {d}", *rows, sep="\n", file=sys.stderr)
-    title = f"**{n:,} × {d}, condition number {condition}.** Targets: {TARGETS[n, d]} × `dgels`"
-    return f"{title}, 10 × `jnp`, memory under 25%.\n\n{harness.table(rows)}"
+    return f"**{n:,} × {d}, condition number {condition}.**\n\n{harness.table(rows)}"
 
 
 def headline(n: int, d: int) -> list[str]:
@@ -164,16 +162,14 @@ def grid_row(n: int, d: int, deficient: bool = False) -> dict[str, str]:
 def grid() -> str:
     rows = [grid_row(n, d) for d, heights in GRID.items() for n in heights]
     rows += [grid_row(n, d, True) for n, d in ((2**20, 2), (2**18, 16), (2**9, 512), (2**13, 512))]
-    return (
-        "**The crossover**, on Gaussian matrices. Target: at least 0.83 × `jnp` wherever that "
-        f"takes over 1 ms.\n\n{harness.table(rows)}"
-    )
+    return f"**The crossover**, on Gaussian matrices.\n\n{harness.table(rows)}"
 
 
 METHOD = (
-    "All in float64, on row-major A, with as much noise as signal in b. A ratio above 1 means that "
-    "the row's solver is the faster. `dgels` gets its own column-major copy and optimal workspace, "
-    "untimed. The normal equations are `dsyrk` and Cholesky, unrefined. In the first three tables "
+    "Compiled, in float64, on a row-major JAX array, with as much noise as signal in b. A ratio "
+    "above 1 means that the row's solver is the faster. `dgels` gets its own column-major copy and "
+    "optimal workspace, untimed. "
+    "The normal equations are `dsyrk` and Cholesky, unrefined. In the first three tables "
     "`jnp` shows one run and the others the best of three. Backward error is Karlson and "
     "Waldén's estimate from the exact R factor. Memory is the peak beyond A, as a share of A."
 )
@@ -182,5 +178,5 @@ if __name__ == "__main__":
     if "--grid" in sys.argv:
         print(grid())
     else:
-        tables = [table for shape in TARGETS for table in headline(*shape)]
+        tables = [table for shape in SHAPES for table in headline(*shape)]
         harness.publish("lstsq", METHOD, *tables, grid())

@@ -32,19 +32,18 @@ def large() -> list[dict[str, str]]:
     by_scipy = seconds(lambda: scipy.linalg.lstsq(host, b), 1)
     taller = [jax.ShapeDtypeStruct((10 * len(A), *x.shape[1:]), x.dtype) for x in (A, b)]
     rows = [
-        (f"Time, with m = {fit.m:,}", f"{time:.2f} s", ""),
-        ("Against the normal equations in NumPy", f"{by_gram / time:.1f}×", "2, aim 4"),
-        ("Against `scipy.linalg.lstsq`", f"{by_scipy / time:.0f}×", "20"),
-        ("Memory beyond A", f"{memory / A.nbytes:.1%} of A", "under 15%"),
-        ("Compilation", f"{compiling:.2f} s", "under 2 s"),
+        (f"Time, with m = {fit.m:,}", f"{time:.2f} s"),
+        ("Against the normal equations in NumPy", f"{by_gram / time:.1f}×"),
+        ("Against `scipy.linalg.lstsq`", f"{by_scipy / time:.0f}×"),
+        ("Memory beyond A", f"{memory / A.nbytes:.1%} of A"),
+        ("Compilation", f"{compiling:.2f} s"),
         (
             "Compilation at ten times the rows",
             f"{compiled(solve, KEY, *taller)[1]:.2f} s",
-            "the same",
         ),
-        ("Largest error, as a share of its bound", f"{used:.0%}", "under 100%"),
+        ("Largest error, as a share of its bound", f"{used:.0%}"),
     ]
-    return [dict(zip(("Measure", "Result", "Target"), row, strict=True)) for row in rows]
+    return [dict(zip(("Measure", "Result"), row, strict=True)) for row in rows]
 
 
 def smaller(n: int, d: int) -> dict[str, str]:

@@ -23,6 +23,7 @@ from jaxsketch.operators.kernel_matrix import kernel_operator
 from jaxsketch.operators.products import KhatriRao, Kronecker
 from jaxsketch.optim.gauss_newton import gauss_newton_curvature
 from jaxsketch.optim.linear import linear_curvature
+from jaxsketch.optim.minimize import Minimum, minimize, nonlinear_lstsq
 from jaxsketch.optim.newton import scale_by_sketched_newton, sketched_newton
 from jaxsketch.optim.residuals import residual_curvature
 from jaxsketch.optim.state import Safeguard, SketchedNewtonState
@@ -62,6 +63,7 @@ __all__ = [
     "KernelInfo",
     "KhatriRao",
     "Kronecker",
+    "Minimum",
     "Nystrom",
     "Operator",
     "PSDSolution",
@@ -94,8 +96,10 @@ __all__ = [
     "linear_curvature",
     "linf_rows",
     "lstsq",
+    "minimize",
     "mixed_srht",
     "montecarlo",
+    "nonlinear_lstsq",
     "nystrom",
     "operator",
     "paper_rows",

@@ -83,4 +83,15 @@ CALLS = (
     | SOLVERS
     | OTHERS
 )
+# These take no matrix of N rows and no m, so only the tests of keys and of lowering cover them.
+OF_OTHER_SHAPES = {
+    "qr": lambda key, A, b, m: js.qr(key, A, pivoting=True),
+    "nystrom": lambda key, A, b, m: js.nystrom(key, A.T @ A, 2),
+    "pivoted_cholesky": lambda key, A, b, m: js.pivoted_cholesky(key, A.T @ A, 2),
+    "solve_psd": lambda key, A, b, m: js.solve_psd(key, A.T @ A, b[:D], rank=2),
+    "randomized_eigh": lambda key, A, b, m: js.randomized_eigh(key, A.T @ A, 1),
+    "nonlinear_lstsq": lambda key, A, b, m: js.nonlinear_lstsq(
+        key, lambda w, A, b: A @ w - b, jnp.zeros(D), A, b
+    ),
+}
 WITHOUT_M = {"randomized_svd", "approximate_leverage_scores"}

@@ -292,7 +292,10 @@ SOLVERS = {
     "sketched_constrained_lstsq": _solver(
         js.sketched_constrained_lstsq, judge_minimiser, projection=jnp.asarray, m=M, refine=True
     ),
-    "lineax": Function(by_lineax, judge_lineax, lambda result: not result[1], refuses=("sparse",)),
+    # lineax wants the solution in the operator's own type, so bfloat16 would round it.
+    "lineax": Function(
+        by_lineax, judge_lineax, lambda result: not result[1], refuses=("sparse", "bfloat16")
+    ),
 }
 APPLICATIONS = {
     "classify": Function(

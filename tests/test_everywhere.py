@@ -6,23 +6,24 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from calls import CALLS, FAMILIES, WITHOUT_M, D, M, N
+from calls import CALLS, FAMILIES, OF_OTHER_SHAPES, WITHOUT_M, D, M, N
 from support import KEY, ROOT
 
 import jaxsketch as js
 
 A = np.random.default_rng(0).integers(-5, 6, size=(N, D))
 b = A.sum(axis=1)
+KEYED = CALLS | OF_OTHER_SHAPES
 
 
-@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize("name", KEYED)
 def test_bad_keys(name):
     with pytest.raises(TypeError, match=r"jax\.random\.key\(3\)"):
-        CALLS[name](3, A, b, M)
+        KEYED[name](3, A, b, M)
     with pytest.raises(TypeError, match="first argument"):
-        CALLS[name](A, A, b, M)
+        KEYED[name](A, A, b, M)
     with pytest.raises(ValueError, match="vmap"):
-        CALLS[name](jax.random.split(KEY), A, b, M)
+        KEYED[name](jax.random.split(KEY), A, b, M)
 
 
 @pytest.mark.parametrize(
@@ -67,10 +68,10 @@ def test_a_matrix_without_rows_gives_an_empty_result_or_names_the_cause(name):
         call()
 
 
-@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize("name", KEYED)
 def test_portable_path_lowers_for_accelerators(name):
     with jax.enable_x64(False), js.use_kernels("portable"):
-        function = jax.jit(lambda key, A, b: jax.tree.leaves(CALLS[name](key, A, b, M)))
+        function = jax.jit(lambda key, A, b: jax.tree.leaves(KEYED[name](key, A, b, M)))
         export = jax.export.export(function, platforms=["cuda", "tpu"])
         module = export(KEY, np.float32(A), np.float32(b)).mlir_module()
     assert "@jaxsketch" not in module and "@lapack" not in module

@@ -55,7 +55,7 @@ plt.show()
 fit = js.solve_psd(key, K, y, shift=shift, rtol=1e-8)
 plain = js.solve_psd(key, K, y, shift=shift, rtol=1e-8, rank=0, max_iterations=100)
 print(f"Preconditioned: {fit.iterations} iterations, residual {fit.residual_norm:.0e}")
-print(f"Plain:        {plain.iterations} iterations, residual {plain.residual_norm:.0e}")
+print(f"Plain: {plain.iterations} iterations, residual {plain.residual_norm:.0e}")
 assert fit.ok and plain.status == js.Status.NOT_CONVERGED
 
 # ## Derivatives

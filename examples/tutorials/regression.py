@@ -12,6 +12,8 @@ import numpy as np
 
 import jaxsketch as js
 
+np.set_printoptions(precision=4, floatmode="fixed", suppress=True)
+
 # ## The data
 #
 # Half a million rows and eight columns, of which the first is the intercept. The columns have
@@ -32,7 +34,7 @@ b = A @ np.linspace(1, 2, d) + rng.normal(size=n)
 key = jax.random.key(0)
 exact = js.lstsq(key, A, b)
 assert exact.ok
-print(np.round(exact.x, 4))
+print(exact.x)
 
 # ## One pass
 #
@@ -42,7 +44,7 @@ print(np.round(exact.x, 4))
 fit = js.sketched_lstsq(key, A, b, eps=0.1, delta=0.01)
 assert fit.ok
 print(f"{n:,} rows became {fit.m:,}.")
-print(np.round(fit.x, 4))
+print(fit.x)
 
 # ## Reading the bounds
 #
@@ -71,12 +73,12 @@ plt.show()
 # and is much tighter than adding up the bounds.
 
 rows = A[:3]
-print("error:       ", np.round(np.abs(rows @ (fit.x - exact.x)), 3))
-print("bound:       ", np.round(fit.prediction_bound(rows), 3))
-print("sum of bounds:", np.round(np.abs(rows) @ fit.error_bound, 3))
+print("error:        ", np.abs(rows @ (fit.x - exact.x)))
+print("bound:        ", fit.prediction_bound(rows))
+print("sum of bounds:", np.abs(rows) @ fit.error_bound)
 
 # ## Which to use
 #
 # The sketch's error is about √(n/m) times the statistical noise of the exact solution. Use
-# `sketched_lstsq` when that is good enough and A can be read only once, or is very wide. Otherwise
+# `sketched_lstsq` when that is good enough and A can be read only once. Otherwise
 # use `lstsq`. [The guarantee](../guarantee.md) says what is proved and what is measured.

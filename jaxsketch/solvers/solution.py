@@ -28,8 +28,8 @@ class Solution(HasStatus):
             it from the sketch.
         rank: The numerical rank, with columns scaled to equal norm. A ridge makes it d.
         status: A `Status`, as an integer array.
-        m: The number of rows in the sketch, or n if there was none. `lstsq` draws its sketch
-            only if it needs one.
+        m: The number of rows in the sketch, or n for a direct method. Where `lstsq` finds that AᴴA
+            will do, it is the size of the sketch that was planned and not drawn.
         guaranteed: Whether the family backs `error_bound` at this m. If not, the bound is only an
             estimate.
         exact: Whether `x` solves the full problem, and not a sketch of it.

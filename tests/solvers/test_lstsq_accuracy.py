@@ -122,7 +122,10 @@ def test_nist_sets_are_within_one_digit_of_householder(name, route):
         A, b = np.tile(A, (500, 1)), np.tile(b, 500)
     fit = solve(A, b, {"sketch": js.sparse_sign} if route == "sketched" else {})
     assert fit.ok and fit.rank == len(certified)
-    assert correct_digits(fit.x, certified) >= correct_digits(householder(A, b), certified) - 1
+    # Householder's own digits vary by about one with the order of the rows.
+    orders = [np.random.default_rng(seed).permutation(len(A)) for seed in range(9)]
+    digits = [correct_digits(householder(A[order], b[order]), certified) for order in orders]
+    assert correct_digits(fit.x, certified) >= np.median(digits) - 1
 
 
 @pytest.mark.parametrize(
