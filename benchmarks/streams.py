@@ -133,6 +133,7 @@ def contestants() -> dict[str, Callable[[], Any]]:
     """Ways to sketch the same rows in memory. The first is the reference."""
     A, host = harness.random_matrix(MEMORY_ROWS, D, np.float32)
     S, b = js.mixed_srht(KEY, empty().m, A), host @ TRUTH
+    columns = host.reshape(D, -1).T  # Other values in the same memory.
 
     def blocks(size: int, wait: float = 0.0) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for first in range(0, len(host), size):
@@ -148,7 +149,8 @@ def contestants() -> dict[str, Callable[[], Any]]:
         "In memory: `S @ A` and `S @ b`": harness.compiled(
             lambda S, A, b: (S @ A, S @ b), S, A, jnp.asarray(b)
         )[0],
-        "`consume`, aligned arrays, read in place": lambda: consume((host, b)),
+        "`consume`, whole arrays, read in place": lambda: consume((host, b)),
+        "`consume`, a column-major array, read in place": lambda: consume((columns, b)),
         "`consume`, blocks of 1,000 rows, copied": lambda: consume(blocks(1000)),
         "`consume`, copied from a source that waits 1 s for each 2 GiB": lambda: consume(
             blocks(BLOCK_ROWS, BLOCK_BYTES / 2**31)
@@ -180,13 +182,13 @@ def main(gib: float) -> None:
     stream, reference = json.loads(line), next(iter(rates.values()))
     size = stream["rows"] * D * 4
     speeds = [speed_row(name, statistics.harmonic_mean(x), reference) for name, x in rates.items()]
-    name = f"**`update`, the whole {size / 2**30:.0f} GiB** (target: 70%)"
+    name = f"**`update`, the whole {size / 2**30:.0f} GiB**"
     speeds.insert(1, speed_row(name, size / stream["sketching"], reference))
     harness.publish(
         "streams",
         f"A stream of {stream['rows']:,} × {D} in float32 ({size / 2**30:.0f} GiB), generated in "
         f"blocks of {BLOCK_ROWS:,} rows, with the default family and eps (m = {stream['m']:,}). "
-        f"The process peaked at **{stream['peak'] / 2**20:,.0f} MiB** (target: under 1,024). "
+        f"The process peaked at **{stream['peak'] / 2**20:,.0f} MiB**. "
         f"Generating, sketching and solving took {stream['total']:.1f} s, of which `update` took "
         f"{stream['sketching']:.1f} s; compiling took {stream['compiling']:.1f} s before that. "
         f"`ok` was {stream['ok']}, the largest distance from the true coefficients "
@@ -196,8 +198,7 @@ def main(gib: float) -> None:
         f"m, {len(reference)} times each, in pauses of the long stream. Copying shares the cores "
         "with sketching.",
         f"Rows sharded over 4 devices, d = {D}, m = {16 * D:,}, float32. Each collective in the "
-        "compiled program is counted once, whether it is in a loop or in a branch that rarely runs "
-        "(target: no dependence on n).",
+        "compiled program is counted once, whether it is in a loop or in a rare branch.",
         harness.table(sent),
     )
 

@@ -15,6 +15,7 @@ from jaxsketch._core.arrays import Array
 from jaxsketch._core.checks import MAX_ROWS, describe, require_memory
 from jaxsketch._core.warning import warn
 
+_ALIGNMENT = 64
 # In float32, entries that are this much smaller than the largest of their column may vanish.
 SMALLEST_FLOAT32_COLUMN = float(np.finfo(np.float32).tiny / np.finfo(np.float32).eps)
 
@@ -95,7 +96,8 @@ def to_device(array: Any, name: str = "An array") -> Array:
     # JAX may read host memory after it returns, so it gets a copy that nobody else holds.
     errors: list[str] = []
     with np.errstate(over="call", under="call", call=lambda error, _: errors.append(error)):
-        copy = np.array(array, dtype, order="C")
+        copy = (aligned_empty if array.size > 2**16 else np.empty)(array.shape, dtype)
+        np.copyto(copy, array, casting="unsafe")
     if errors and ("overflow" in errors or (array.ndim and vanishes_in_float32(array).any())):
         warn(
             f"{name} has values too {'large' if 'overflow' in errors else 'small'} for float32, "
@@ -103,6 +105,13 @@ def to_device(array: Any, name: str = "An array") -> Array:
             "jax.config.update('jax_enable_x64', True) first."
         )
     return jax.device_put(copy)
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An uninitialised array that `jax.device_put` takes without a copy on the CPU."""
+    size = math.prod(shape) * dtype.itemsize
+    raw = np.empty(size + _ALIGNMENT, np.uint8)
+    return raw[-raw.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
 
 
 def vanishes_in_float32(array: Array) -> Array:

@@ -10,10 +10,11 @@ from jax import Array
 
 from jaxsketch._core.checks import describe
 from jaxsketch._core.pytree import pytree
+from jaxsketch.operators.placement import is_at_hand
 from jaxsketch.sketches.family import Family
 from jaxsketch.solvers.convex.composite import solve_composite
 from jaxsketch.solvers.convex.proximal import Frame, Term
-from jaxsketch.solvers.problem import make_problem
+from jaxsketch.solvers.problem import Problem, make_problem
 from jaxsketch.solvers.solution import Solution
 
 
@@ -44,6 +45,16 @@ class _Constraint(Term):
         return jnp.asarray(result).astype(x.dtype)
 
 
+def _takes_float64(projection: jax.tree_util.Partial, problem: Problem) -> bool:
+    """Whether a function that was written for 32-bit mode works in float64 too."""
+    x = jax.ShapeDtypeStruct(problem.A.shape[1:], problem.dtype)
+    try:
+        with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
+            return jax.eval_shape(lambda f, x: f(x), projection, x).dtype == x.dtype
+    except (AttributeError, TypeError, ValueError):
+        return False
+
+
 def sketched_constrained_lstsq(
     key: Array,
     A: Any,
@@ -68,7 +79,8 @@ def sketched_constrained_lstsq(
     when the optimality conditions hold within `tol`. The status is `NOT_CONVERGED` if a limit came
     first, `ILL_CONDITIONED` if the objective cannot be certified to be within 0.1% of its minimum,
     and `RANK_LOST` if the sketch was too small. Boxes converge whatever the norms of A's columns;
-    for other sets, columns of similar norm converge fastest.
+    for other sets, columns of similar norm converge fastest. Outside of `jit`, float64 data is
+    solved in float64 even without 64-bit mode, and so `projection` then gets float64 too.
 
     Derivatives in A, b, weights and the projection's parameters are implicit, cost O(d³), and
     exist where the solution is unique.
@@ -83,10 +95,11 @@ def sketched_constrained_lstsq(
         m: The number of rows in the sketch. If m ≥ n, the full problem is solved.
         sketch: A family. By default `mixed_srht`, or `tensor_srht` for a lazy product.
         weights: A non-negative weight for each row.
-        refine: Whether to go on with fresh sketches and exact gradients until x solves the full
-            problem. Each round reads A three times.
+        refine: Whether to go on with exact gradients until x solves the full problem. Each round
+            reads A once, and sketches it afresh if the last round gained little.
         tol: The limit on a subgradient's norm, relative to the residual's, with columns scaled to
-            unit norm. By default 6e-6 in float32 and 2e-12 in float64.
+            unit norm. By default 6e-6 in float32, 2e-12 in float64, and 1e-8 for float64 data
+            without 64-bit mode.
         max_iterations: The limit on FISTA iterations in each round.
         max_sketches: The limit on rounds with `refine`.
 
@@ -103,7 +116,6 @@ def sketched_constrained_lstsq(
         >>> bool(fit.ok), fit.x.round().tolist()
         (True, [1.0, 0.0, 3.0])
     """
-    problem = make_problem(A, b, weights)
     if not callable(projection):
         raise TypeError(
             "projection must be a function such as optax.projections.projection_non_negative, "
@@ -111,6 +123,9 @@ def sketched_constrained_lstsq(
         )
     if not isinstance(projection, jax.tree_util.Partial):
         projection = jax.tree_util.Partial(projection)
+    problem = make_problem(A, b, weights, in_place=is_at_hand(projection))
+    if problem.rounded and not _takes_float64(projection, problem):
+        problem = problem.narrowed()
     return solve_composite(
         key,
         problem,

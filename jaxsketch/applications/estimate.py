@@ -117,9 +117,9 @@ def _exceeds_rounding(factor: Factorization, A: Operator, S: Sketch | None, basi
     """
     v = _null_vector(factor, A)[0]
     sizes = A._row_sizes(abs(v))
-    z = A._precise_image(v, sizes)[:, None]
+    z: Array = A._precise_image(v, sizes)
     # What lies in the range of the kept directions is only an error of v.
-    rest = sketch_or_keep(S, Dense(z))
+    rest = sketch_or_keep(S, Dense(z[:, None]))
     rest = rest - dot(basis, dot(adjoint(basis), rest))
     # With unit columns v has norm one, also where it only picks a column of zeros.
     return norm(rest, None) > epsilon(z.dtype) * namespace(z).maximum(norm(sizes), 1)

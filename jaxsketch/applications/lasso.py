@@ -6,13 +6,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._core.arithmetic import rescale
+from jaxsketch._core.arithmetic import nonzero, rescale
 from jaxsketch._core.dtypes import real_dtype
-from jaxsketch._core.inputs import as_real_scalar, to_device
+from jaxsketch._core.inputs import as_real_scalar
 from jaxsketch._core.pytree import pytree
+from jaxsketch.operators.placement import cast, is_at_hand
 from jaxsketch.sketches.family import Family
 from jaxsketch.solvers.convex.composite import solve_composite
-from jaxsketch.solvers.convex.proximal import Frame, Term
+from jaxsketch.solvers.convex.proximal import Frame, Term, inner
 from jaxsketch.solvers.problem import make_problem
 from jaxsketch.solvers.solution import Solution
 
@@ -24,7 +25,7 @@ def _shrink(z: Array, amounts: Array) -> Array:
 
 
 def _dual_norm(slope: Array, weights: Array) -> Array:
-    return jnp.max(jnp.abs(slope) / weights, axis=0, keepdims=True)
+    return jnp.max(jnp.abs(slope) / nonzero(weights), axis=0, keepdims=True)
 
 
 @pytree
@@ -38,9 +39,26 @@ class _Penalty(Term):
     def prox(self, z: Array, steps: Array, frame: Frame) -> Array:
         return _shrink(z, steps * self._weights(frame))
 
-    def certifies(self, slope: Array, share: float, loss: Array, frame: Frame) -> Array:
-        # The objective bounds the penalty of both u and the minimiser, and so their distance.
-        return 2 * _dual_norm(slope, self._weights(frame)) <= share
+    def value(self, u: Array, frame: Frame) -> Array:
+        return jnp.sum(self._weights(frame) * jnp.abs(u), axis=0, keepdims=True)
+
+    def reach(self, slope: Array, u: Array, objective: Array, frame: Frame) -> Array:
+        # The objective at u bounds the penalty of a minimiser.
+        weights = self._weights(frame)
+        bound = jnp.abs(inner(slope, u)) + _dual_norm(slope, weights) * objective
+        return jnp.where(jnp.all(weights > 0, axis=0, keepdims=True), bound, jnp.inf)
+
+    def subgradient(self, u: Array, normal: Array, frame: Frame) -> Array:
+        return jnp.where(u == 0, normal, rescale(jnp.sign(u), self._weights(frame)))
+
+    def smooth_entries(self, u: Array, normal: Array) -> Array:
+        return (u != 0) | (self.penalty == 0)
+
+    def shortened(self, u: Array, step: Array, frame: Frame) -> Array:
+        # As far as the first entry that reaches zero.
+        size, towards = jnp.abs(u) ** 2, -(u.conj() * step).real
+        shares = jnp.where((towards > size) & (self.penalty > 0), size / nonzero(towards), 1)
+        return rescale(step, jnp.min(shares, axis=0, keepdims=True))
 
     def strength(self) -> Array:
         return self.penalty
@@ -68,9 +86,9 @@ class _Ball(Term):
         multiplier = jnp.max((mass - limit) / speed, axis=0, keepdims=True)
         return _shrink(z, rates * jnp.where((multiplier > 0) & (mass[-1:] > limit), multiplier, 0))
 
-    def certifies(self, slope: Array, share: float, loss: Array, frame: Frame) -> Array:
+    def reach(self, slope: Array, u: Array, objective: Array, frame: Frame) -> Array:
         weights, limit = self._scaled(frame)
-        return 4 * limit * _dual_norm(slope, weights) <= share * loss
+        return jnp.abs(inner(slope, u)) + limit * _dual_norm(slope, weights)
 
     def strength(self) -> Array:
         return self.radius
@@ -111,10 +129,11 @@ def sketched_lasso(
         penalty: The factor on ‖x‖₁. It is 2n times the `alpha` of scikit-learn's `Lasso`.
         sketch: A family. By default `mixed_srht`, or `tensor_srht` for a lazy product.
         weights: A non-negative weight for each squared residual.
-        refine: Whether to go on with fresh sketches and exact gradients until x solves the full
-            problem. Each round reads A three times.
+        refine: Whether to go on with exact gradients until x solves the full problem. Each round
+            reads A once, and sketches it afresh if the last round gained little.
         tol: The limit on a subgradient's norm, relative to the residual's, with columns scaled to
-            unit norm. By default 6e-6 in float32 and 2e-12 in float64.
+            unit norm. By default 6e-6 in float32, 2e-12 in float64, and 1e-8 for float64 data
+            without 64-bit mode.
         max_iterations: The limit on FISTA iterations in each round.
         max_sketches: The limit on rounds with `refine`.
 
@@ -128,13 +147,14 @@ def sketched_lasso(
         >>> bool(fit.ok), jnp.flatnonzero(jnp.abs(fit.x) > 0.2).tolist()
         (True, [3, 150])
     """
-    problem = make_problem(A, b, weights)
     if (radius is None) == (penalty is None):
         raise ValueError(
             f"Pass exactly one of radius and penalty, got radius={radius} and penalty={penalty}."
         )
     name, value = ("penalty", penalty) if radius is None else ("radius", radius)
-    strength = to_device(as_real_scalar(name, value)).astype(real_dtype(problem.dtype))
+    strength = as_real_scalar(name, value)
+    problem = make_problem(A, b, weights, in_place=is_at_hand(strength))
+    strength = cast(strength, real_dtype(problem.dtype))
     term = _Penalty(strength) if radius is None else _Ball(strength)
     return solve_composite(
         key,

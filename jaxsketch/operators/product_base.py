@@ -65,7 +65,7 @@ class Product(Stored, abc.ABC):
                 )
         with jax.numpy_dtype_promotion("standard"):
             dtype = jnp.result_type(*(array.dtype for array in arrays))
-        self.factors = tuple(_map_values(lambda x: x.astype(dtype), array) for array in arrays)
+        vars(self)["factors"] = tuple(_map_values(lambda x: x.astype(dtype), a) for a in arrays)
         self._width()
 
     def tree_flatten(self) -> tuple[tuple[Array, ...], None]:
@@ -74,7 +74,7 @@ class Product(Stored, abc.ABC):
     @classmethod
     def tree_unflatten(cls, _: None, factors: Sequence[Any]) -> Self:
         product = object.__new__(cls)
-        product.factors = tuple(factors)
+        vars(product)["factors"] = tuple(factors)
         return product
 
     @property

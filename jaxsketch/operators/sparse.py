@@ -20,6 +20,7 @@ from jaxsketch._core.inputs import (
     require_indexable,
     to_device,
 )
+from jaxsketch._core.pytree import static
 from jaxsketch.operators.base import Operator
 from jaxsketch.operators.dense import Stored, split_products
 
@@ -33,6 +34,7 @@ class Sparse(Stored):
     On the way to a `program`, the arrays may still be NumPy's.
     """
 
+    shape: tuple[int, ...] = static()
     values: Array
     indices: Array
 

@@ -18,6 +18,7 @@ from jaxsketch._core.inputs import (
     fits_float32,
     is_flushed,
     to_device,
+    vanishes_in_float32,
 )
 from jaxsketch._core.pytree import pytree, static
 from jaxsketch._core.status import Faults, Status
@@ -44,6 +45,7 @@ class Problem:
         ridge: A scalar, or `None` for zero.
         rounded: Whether the working type is wider than the one that the user gets back.
         flushed: Whether float64 data had to be rounded to float32, and is too small for it.
+            It is `None` if none was rounded.
         columns: The names of A's columns, if the solution may be used to classify.
     """
 
@@ -52,7 +54,7 @@ class Problem:
     weights: Array | None
     ridge: Array | None
     rounded: bool = static(default=False)
-    flushed: bool = static(default=False)
+    flushed: Array | None = None
     columns: Names | None = static(default=None)
 
     @property
@@ -87,7 +89,7 @@ class Problem:
         negative = [(value < 0).any() for value in (self.weights, self.ridge) if value is not None]
         return {
             Status.NEGATIVE_WEIGHT: functools.reduce(lambda a, b: a | b, negative, False),
-            Status.ILL_CONDITIONED: self.flushed,
+            Status.ILL_CONDITIONED: False if self.flushed is None else self.flushed,
         }
 
     def solution(
@@ -99,6 +101,15 @@ class Problem:
             fit, self.faults(), *faults, guaranteed=guaranteed, exact=exact, **own, **options
         )
         return dataclasses.replace(solution, _columns=self.columns) if self.columns else solution
+
+    def narrowed(self) -> "Problem":
+        """The problem in JAX arrays, and so in the types that the current mode allows."""
+        data = jax.tree.leaves((self.A, self.b, self.weights)) if is_rounded(np.float64) else ()
+        flushed = np.True_ if any(is_flushed(x).any() for x in data) else None
+        values = {name: getattr(self, name) for name in ("b", "weights", "ridge")}
+        values = {name: x if x is None else to_device(x, name) for name, x in values.items()}
+        A = self.A._on_device()
+        return _in_one_precision(dataclasses.replace(self, A=A, flushed=flushed, **values))
 
     def normalized(self) -> tuple["Problem", Array]:
         """The problem with each weighted b divided by a power of two near its size; and those."""
@@ -179,16 +190,28 @@ def make_problem(
         dtype = working_dtype(A.dtype, b.dtype)
         ridge = None if ridge is None else to_device(ridge).astype(real_dtype(dtype))
         return LazyProblem(A, b.astype(dtype), None, ridge)
-    values, flushed = (b, weights, ridge), False
-    if not (in_place and is_at_hand((A, values))):
-        narrowed = jax.tree.leaves((A, b, weights)) if is_rounded(np.float64) else ()
-        flushed = any(is_flushed(x).any() for x in narrowed)
-        A, values = A._on_device(), jax.tree.map(to_device, values)
-    dtype = _working_dtype(A, *values)
-    weights, ridge = (None if x is None else cast(x, real_dtype(dtype)) for x in values[1:])
     # Names are part of a solution's structure as a pytree, so only one that can use them has them.
-    names = names if b.ndim == 2 and b.shape[1] > 1 else None
-    return Problem(A, cast(values[0], dtype), weights, ridge, is_rounded(dtype), flushed, names)
+    given = Problem(A, b, weights, ridge, columns=names if b.ndim == 2 and b.shape[1] > 1 else None)
+    return _in_one_precision(given) if in_place and is_at_hand(given) else given.narrowed()
+
+
+def _in_one_precision(given: Problem) -> Problem:
+    dtype = _working_dtype(given.A, given.b, given.weights, given.ridge)
+    weights, ridge = (
+        None if x is None else cast(x, real_dtype(dtype)) for x in (given.weights, given.ridge)
+    )
+    values = {"b": cast(given.b, dtype), "weights": weights, "ridge": ridge}
+    flushed = given.flushed
+    for x in (given.b, given.weights) if dtype.char in "fF" else ():
+        # Beside a matrix that stays in float32. Host data that fits adds no leaf to the pytree.
+        if (
+            x is not None
+            and x.dtype.char in "dD"
+            and (namespace(x) is not np or is_flushed(x).any())
+        ):
+            lost = vanishes_in_float32(x).any()
+            flushed = lost if flushed is None else flushed | lost
+    return dataclasses.replace(given, **values, rounded=is_rounded(dtype), flushed=flushed)
 
 
 def require_rows(A: Operator, b: Array) -> None:

@@ -214,7 +214,8 @@ def padded(piece: Block) -> Block:
     length = piece.rows if must_stay(piece) else padded_length(piece.rows)
     A, b, weights = piece
     if scipy.sparse.issparse(A):
-        A, stored = as_sparse("A", A), padded_length(A.nnz)
+        A = as_sparse("A", A)
+        stored = padded_length(len(A.values))
         A = Sparse((length, A.shape[1]), _padded(A.values, stored), _padded(A.indices, stored))
     else:
         A = _padded(as_floating(A), length)

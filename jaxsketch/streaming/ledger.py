@@ -11,8 +11,8 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from jaxsketch._core.arrays import Array
 from jaxsketch._core.pytree import pytree
 from jaxsketch.kernels import counter
 
@@ -44,7 +44,7 @@ class Ledger:
         return [(as_int(first), as_int(stop)) for first, stop in pairs if first[1] != _FREE]
 
 
-def as_int(number: Array | np.ndarray) -> int:
+def as_int(number: Array) -> int:
     """A concrete counter as a Python integer."""
     low, high = np.asarray(number).tolist()
     return high << 32 | low

@@ -75,9 +75,8 @@ def solve(state: Stream, *, ridge: Any = 0.0) -> Solution:
         dtype = real_dtype(Sb.dtype if wide is None else wide.SA.dtype)
         ridge = cast(ridge if at_hand else to_device(ridge), dtype)
     # Without the sketch, one compiled program serves every limit.
-    fit = _solve(
-        dataclasses.replace(state, _sketch=None), wide, ridge, S and S._rules(), guaranteed
-    )
+    rules = None if S is None else S._rules()
+    fit = _solve(dataclasses.replace(state, _sketch=None), wide, ridge, rules, guaranteed)
     if wide is not None:
         fit = jax.tree.map(_narrowed, fit)
     return delivered(fit) if at_hand else fit

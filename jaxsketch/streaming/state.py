@@ -207,10 +207,11 @@ def init(
         return Sums(*(jax.device_put(np.zeros(shape, dtype)) for shape in shapes))
 
     # No two leaves share a buffer, so that a state can be donated.
-    empty, flags = ledger.from_runs([], 0, 0, True), jax.device_put([np.False_] * 3)
+    full_rank, negative, coarse = jax.device_put([np.False_] * 3)
+    empty = ledger.from_runs([], 0, 0, True)
     words = jax.random.key_data(key)
     words = words if is_traced(words) else jax.device_put(np.array(words))
-    return Stream(words, S, zeros(), zeros(), empty, *flags, delta)
+    return Stream(words, S, zeros(), zeros(), empty, full_rank, negative, coarse, delta)
 
 
 def _require_streamable(family: Family, key: Array, d: int, dtype: np.dtype) -> None:

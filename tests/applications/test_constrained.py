@@ -110,6 +110,7 @@ def test_refinement_reaches_the_exact_lasso(d, m):
     A, b = regression(N, d)
     weights = np.random.default_rng(0).integers(0, 3, N).astype(float)
     expected = scikit_lasso(A, b, 200, weights)
+    A[np.flatnonzero(weights == 0)[0], 0] = b[np.flatnonzero(weights == 0)[1]] = np.nan
     fit = lasso(A, b, penalty=200, weights=weights, m=m, refine=True)
     assert_solves(fit, expected, 1e-7)
     assert fit.exact and np.all(np.abs(fit.x - expected) <= fit.error_bound + 1e-12)
@@ -156,6 +157,38 @@ def test_float32_at_the_ends_of_its_range(size_of_A, size_of_b):
 def test_float32_intercept_beside_a_large_column():
     t = np.arange(10_000.0)
     assert_solves(in_float32(np.stack([t**0, t], 1), 2020 + 2020 * t), [2020, 2020], 3e-3)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_an_intercept_beside_a_year(dtype):
+    n, rng = 20_000, np.random.default_rng(0)
+    A = np.c_[np.ones(n), rng.integers(2000, 2025, n), rng.normal(size=n)].astype(dtype)
+    b = (A @ [-1000, 0.5, 2] + rng.normal(size=n)).astype(dtype)
+    # No coefficient is zero, so the optimality conditions are a linear system.
+    pulls = np.linalg.lstsq(A.T.astype(float), [-2.0, 2, 2])[0]
+    expected = np.linalg.lstsq(A.astype(float), b - pulls)[0]
+    with jax.enable_x64(False):
+        fit = lasso(A, b, penalty=4.0, refine=True)
+    assert fit.x.dtype == np.float32
+    assert np.all(np.abs(np.asarray(fit.x) - expected) <= np.asarray(fit.error_bound))
+    assert_solves(fit, expected, 1e-4 if dtype == np.float32 else 1e-6)
+
+
+@pytest.mark.parametrize("dtype", [pytest.param(np.float64, marks=pytest.mark.slow), np.float32])
+def test_a_tiny_penalty_on_noiseless_data_is_certified_or_flagged(dtype):
+    A, x = normal((120, 300), dtype), np.r_[np.ones(8), np.zeros(292)].astype(dtype)
+    b, verdicts = A @ x, []
+    for penalty in 10.0 ** np.arange(1, -8, -1):
+        with jax.enable_x64(False):
+            fit = lasso(A, b, penalty=penalty)
+        found = np.asarray(fit.x, float)
+        # The objective at x itself is no less than the minimum.
+        objective = np.sum((A @ found - b) ** 2) + penalty * np.abs(found).sum()
+        assert not fit.ok or objective <= 1.001 * (
+            8 * penalty + np.sum((A @ x.astype(float) - b) ** 2)
+        )
+        verdicts.append(bool(fit.ok))
+    assert verdicts[0] and not verdicts[-1]
 
 
 def test_degenerate_problems():

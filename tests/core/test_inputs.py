@@ -152,6 +152,15 @@ def test_tiny_host_data_under_jit_is_flagged():
     assert fit.status == js.Status.ILL_CONDITIONED
 
 
+@pytest.mark.parametrize("convert", [np.asarray, jnp.asarray])
+@pytest.mark.parametrize("transposed", [False, True])
+def test_tiny_weights_beside_float32_data_are_right_or_flagged(convert, transposed):
+    matrix = (A.T if transposed else A).astype(np.float32)
+    b = matrix[:, 0]
+    fit = js.lstsq(KEY, matrix, b, weights=convert(np.full(len(b), 1e-50)))
+    assert not fit.ok or np.allclose(fit.x, np.linalg.lstsq(matrix, b)[0], atol=1e-5)
+
+
 @pytest.mark.parametrize("convert", [pd.DataFrame, BCOO.fromdense, BCSR.fromdense])
 def test_the_spelling_of_a_sketch_on_the_right_that_the_manual_gives(convert):
     S, X = js.sparse_sign(KEY, 2, 3, nonzeros=1), convert(A)

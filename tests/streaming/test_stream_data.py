@@ -106,6 +106,7 @@ def test_timestamps_in_float32_are_flagged_also_after_one_block(default_mode, tm
         assert not solve(saved_and_loaded(state, tmp_path)).ok
 
 
+@pytest.mark.slow
 def test_rounding_in_a_long_stream_does_not_pass_for_a_direction(default_mode):
     dependent = np.c_[A[:, :2], A[:, 0] + A[:, 1]]
     fit, S = solve(feed(dependent, b, size=3)), js.mixed_srht(KEY, M, N)

@@ -1,64 +1,51 @@
 """Sketched least squares with a convex constraint or penalty: what those solvers share."""
 
-import functools
+import dataclasses
 import math
-from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._core.arithmetic import adjoint, binary_scale, dot, norm, rescale
+from jaxsketch._core.arithmetic import (
+    adjoint,
+    binary_scale,
+    dot,
+    nonzero,
+    norm,
+    rescale,
+)
 from jaxsketch._core.checks import as_key, probability, static_int
-from jaxsketch._core.dtypes import real_dtype
+from jaxsketch._core.dtypes import real_dtype, with_precision_of
 from jaxsketch._core.status import Status
 from jaxsketch.kernels import lapack
 from jaxsketch.kernels.sharding import with_automatic_axes
 from jaxsketch.linalg.cholesky_qr import factorize
+from jaxsketch.linalg.derivatives import with_derivatives_of
 from jaxsketch.linalg.factorization import Factorization
-from jaxsketch.linalg.rounding import rank_cutoff
+from jaxsketch.linalg.rounding import epsilon, rank_cutoff
 from jaxsketch.operators.dense import Dense
+from jaxsketch.operators.placement import program
 from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.default import family_for
 from jaxsketch.sketches.family import Family, draw
-from jaxsketch.solvers.convex.proximal import (
-    Frame,
-    Hessian,
-    Minimum,
-    Term,
-    inner,
-    length,
-    minimize,
-    select,
-    with_implicit_derivatives,
-)
+from jaxsketch.solvers.convex.proximal import Frame, Term, length, with_implicit_derivatives
+from jaxsketch.solvers.convex.rounds import Options, Round, iterate
 from jaxsketch.solvers.error_bounds import ErrorModel
 from jaxsketch.solvers.problem import Problem
 from jaxsketch.solvers.rank import lost_rank
 from jaxsketch.solvers.solution import Fit, Solution
 
 # Rounds on one sketch. Each restarts from an accurate gradient, as iterative refinement does.
-_ROUNDS = 4
+_ROUNDS = 6
 # `ok` needs a certificate that the objective is within this share of its minimum.
 _CERTIFIED_SHARE = 1e-3
-# A round on a fresh sketch gains little more than a digit, so its own solve can be rough.
-_ROUGH = 1e-2
-# A line search that keeps less than this much of a step calls for more damping.
-_SHORT_STEP = 0.1
+# The default `tol` where float64 is used and float32 is returned.
+_ROUNDED_TOL = 1e-8
 # If A's residual is this many times the sketch's, the solution has fitted the sketch instead.
 _OVERFITTED = 4
 # The probability with which the estimate in `error_bound` may miss.
 _DELTA = 0.01
-
-
-class Options(NamedTuple):
-    """The static options of a solve. `fresh` is the family to refine with, if any."""
-
-    fresh: Family | None
-    tol: float
-    max_iterations: int
-    max_rounds: int
 
 
 def solve_composite(
@@ -75,7 +62,8 @@ def solve_composite(
 ) -> Solution:
     """Checks the options that the solvers share, and solves."""
     key, m, sketch = as_key(key), static_int("m", m), family_for(problem.A, sketch)
-    tol = float(jnp.finfo(problem.dtype).eps) ** 0.75 if tol is None else probability("tol", tol)
+    default = _ROUNDED_TOL if problem.rounded else epsilon(problem.dtype) ** 0.75
+    tol = default if tol is None else probability("tol", tol)
     max_iterations = static_int("max_iterations", max_iterations, maximum=2**31 - 1)
     max_sketches = static_int("max_sketches", max_sketches, minimum=2, maximum=2**31 - 1)
     if not isinstance(refine, bool):
@@ -86,17 +74,7 @@ def solve_composite(
     return _solve(key, S, problem, term, options)
 
 
-class _Round(NamedTuple):
-    found: Minimum
-    slope: Array  # A subgradient of the objective at `found.u`.
-    residual_norm: Array
-    center: Array
-    gradient: Array
-    damping: Array
-    done: Array
-
-
-@functools.partial(jax.jit, static_argnums=4)
+@program(4, on_host=False)
 @with_automatic_axes
 def _solve(
     key: Array, S: Sketch | None, problem: Problem, term: Term, options: Options
@@ -107,14 +85,11 @@ def _solve(
     X, Y = rescale(X, 1 / frame.scale.T), rescale(Y, 1 / frame.unit)
     small = Problem(Dense(X), Y, None, None)
     frozen = jax.lax.stop_gradient((small, problem))
-    last, iterations = _iterate(key, *frozen, term, frame, start, options)
-    target = _target(small, problem, frame, options)
-    x = frame.to_x(with_implicit_derivatives(last.found, lambda u: target(u)[0], term, frame))
-    residual_norm = norm(problem.compressed().residuals(x))
+    last, iterations = iterate(key, *frozen, term, frame, start, options)
+    x, residual_norm = _differentiable(last, small, problem, term, frame, options.fresh is not None)
 
     (m, d), exact = X.shape, S is None or options.fresh is not None
     whitener, rank, factor = _whiten(jax.lax.stop_gradient(X), frame.scale[:, 0])
-    # Its square bounds the distance of the objective from its minimum.
     distance = length(dot(adjoint(whitener), last.slope))
     if exact:
         lost = jnp.array(False)
@@ -123,16 +98,15 @@ def _solve(
     else:
         explained = _OVERFITTED * last.residual_norm + jnp.finfo(X.dtype).eps ** 0.25
         lost = jnp.any(residual_norm[None, :] / frame.unit > explained)
-    converged = jnp.all(last.done)
+    converged = jnp.all(last.met)
+    certified = _is_certified(last, jax.lax.stop_gradient(X), whitener, rank, term, frame, problem)
     faults = {
         Status.NEGATIVE_WEIGHT: term.strength() < 0,
         Status.NON_FINITE: ~finite,
         Status.NOT_CONVERGED: ~converged,
         # Neither can be judged at a point that is not the minimum.
         Status.RANK_LOST: converged & lost,
-        Status.ILL_CONDITIONED: (
-            converged & ~lost & ~_is_certified(last, distance, whitener, term, frame)
-        ),
+        Status.ILL_CONDITIONED: converged & ~lost & ~certified,
     }
 
     distance += last.found.floor * jnp.linalg.norm(whitener)
@@ -143,17 +117,65 @@ def _solve(
     return problem.solution(fit, m=m, guaranteed=S is None, exact=exact)
 
 
+def _differentiable(
+    last: Round, small: Problem, problem: Problem, term: Term, frame: Frame, refined: bool
+) -> tuple[Array, Array]:
+    """The solution and the norm of its residual on A, with their derivatives."""
+    problem = problem.compressed()
+    clean = _without_ignored_faults(problem)
+
+    def gradient(u: Array) -> Array:
+        if not refined:
+            return small.correlations(small.residuals(u))
+        residuals = rescale(clean.residuals(frame.to_x(u)), 1 / frame.unit)
+        return rescale(clean.correlations(residuals), 1 / frame.scale)
+
+    x = frame.to_x(with_implicit_derivatives(last.found, gradient, term, frame))
+    if refined:
+        known = (last.residual_norm * frame.unit)[0]
+    else:
+        known = _residual_norm(None, *jax.lax.stop_gradient((problem, x)))
+    return x, with_derivatives_of(_residual_norm, known, None, (clean, x))
+
+
+def _residual_norm(_: None, problem: Problem, x: Array) -> Array:
+    return norm(problem.residuals(x))
+
+
+def _without_ignored_faults(problem: Problem) -> Problem:
+    """With no NaN in a row of weight zero. Only derivatives use it, so only they pay for it."""
+    if problem.weights is None or not problem.A._is_dense:
+        return problem
+    ignored = (problem.weights == 0)[:, None]
+    A, b = (jnp.where(ignored & ~jnp.isfinite(x), 0, x) for x in (problem.A._formed(), problem.B))
+    return dataclasses.replace(problem, A=Dense(A), b=b)
+
+
 def _is_certified(
-    last: _Round, distance: Array, whitener: Array, term: Term, frame: Frame
+    last: Round, X: Array, whitener: Array, rank: Array, term: Term, frame: Frame, problem: Problem
 ) -> Array:
     """Whether the objective is near its minimum. In a flat valley a small slope does not say so."""
+    u, penalty = last.found.u, jax.lax.stop_gradient(term).value(last.found.u, frame)
     # A minimum of zero has no share, so a loss at rounding level counts too. But it must pin the
     # coefficients down: beside a few huge rows, all the others are at that level.
-    pinned = ((1 + length(last.found.u)) / jnp.linalg.norm(whitener)) ** 2
-    floor = jnp.minimum(jnp.finfo(distance.dtype).eps / _CERTIFIED_SHARE, pinned)
-    loss = last.residual_norm**2 + floor
-    by_term = term.certifies(last.slope, _CERTIFIED_SHARE, loss, frame)
-    return jnp.all(by_term | (distance**2 <= _CERTIFIED_SHARE * loss))
+    pinned = ((1 + length(u)) / jnp.linalg.norm(whitener)) ** 2
+    floor = jnp.minimum(epsilon(u.dtype) / _CERTIFIED_SHARE, pinned)
+    objective = (last.residual_norm**2 + jnp.where(penalty > 0, 0, floor)) / 2 + penalty
+
+    # Curvature bounds the gain from the part of the slope that X sees, and the term that from the
+    # rest. Where the term cannot, a minimiser is taken to be no further away than u is long.
+    whitened = dot(adjoint(whitener), last.slope)
+    seen = dot(adjoint(X), dot(X, dot(whitener, whitened)))
+    rest = jnp.where(rank == len(u), 0, last.slope - seen)
+    by_rest = term.reach(rest, u, objective, frame)
+    by_rest = jnp.where(penalty > 0, by_rest, jnp.minimum(by_rest, length(rest) * (1 + length(u))))
+    gap = jnp.minimum(
+        length(whitened) ** 2 / 2 + by_rest, term.reach(last.slope, u, objective, frame)
+    )
+    if problem.rounded:  # Beside a tiny penalty, even the last rounding of x can count.
+        moved = u - u.astype(with_precision_of(u.dtype, jnp.float32)).astype(u.dtype)
+        gap += jnp.where(penalty > 0, length(dot(X, moved)) ** 2 / 2, 0)
+    return jnp.all(gap <= _CERTIFIED_SHARE * objective)
 
 
 def _frame(X: Array, Y: Array, term: Term) -> tuple[Frame, Array]:
@@ -166,96 +188,6 @@ def _frame(X: Array, Y: Array, term: Term) -> tuple[Frame, Array]:
     return frame, frame.to_u(start)
 
 
-def _target(
-    small: Problem, problem: Problem, frame: Frame, options: Options
-) -> Callable[[Array], tuple[Array, Array]]:
-    """Maps u to the gradient of half the loss that is minimised, and to its residuals."""
-    full = None if options.fresh is None else problem.compressed()
-
-    def evaluate(u: Array) -> tuple[Array, Array]:
-        if full is None:
-            residuals = small.residuals(u)
-            return small.correlations(residuals), residuals
-        residuals = rescale(full.residuals(frame.to_x(u)), 1 / frame.unit)
-        return rescale(full.correlations(residuals), 1 / frame.scale), residuals
-
-    return evaluate
-
-
-def _iterate(
-    key: Array,
-    small: Problem,
-    problem: Problem,
-    term: Term,
-    frame: Frame,
-    start: Array,
-    options: Options,
-) -> tuple[_Round, Array]:
-    """Solves a sketched model around the current point, again and again, until it is optimal.
-
-    The gradient is the sketch's or, with fresh sketches, that of A itself. That is the iterative
-    Hessian sketch, here with a line search and with damping, so that it converges for any m.
-    """
-    X, refining = small.A._formed(), options.fresh is not None
-    target = _target(small, problem, frame, options)
-    first = Hessian.of(X)
-
-    def hessian_of(index: Array) -> Hessian:
-        if options.fresh is None:
-            return first
-        S = draw(
-            options.fresh, jax.random.fold_in(key, index), len(X), problem.A, problem.row_scale
-        )
-        return Hessian.of(rescale(problem.sketched(S)[0], 1 / frame.scale.T))
-
-    def advance(old: _Round, index: Array) -> tuple[_Round, Array]:
-        hessian = hessian_of(index).damped(old.damping)
-        goal = options.tol * old.residual_norm / 2
-        if refining:
-            goal = jnp.maximum(goal, _ROUGH * length(old.slope))
-        found, count = minimize(
-            hessian, old.center, old.gradient, term, frame, goal, options.max_iterations
-        )
-        gradient, residuals = target(found.u)
-        slope, residual_norm = gradient + found.normal, length(residuals)
-        done = (length(slope) <= options.tol * residual_norm + found.floor) & (index > 0)
-        new = _Round(found, slope, residual_norm, found.u, gradient, old.damping, done)
-        if refining:
-            new = _line_search(old, new, hessian)
-        return select(old.done, old, new), count
-
-    def unfinished(carry: tuple[_Round, Array, Array]) -> Array:
-        last, index, _ = carry
-        # Another round on the same sketch would fail as the last one did.
-        hopeful = jnp.isfinite(length(last.slope)) & (refining | last.found.converged)
-        return (index == 0) | ((index < options.max_rounds) & jnp.any(hopeful & ~last.done))
-
-    def body(carry: tuple[_Round, Array, Array]) -> tuple[_Round, Array, Array]:
-        last, count = advance(*carry[:2])
-        return last, carry[1] + 1, carry[2] + count
-
-    gradient, residuals = target(start)
-    zero = jnp.zeros_like(frame.unit)
-    found = Minimum(start, start, jnp.ones(start.shape, zero.dtype), zero, zero.astype(jnp.int32))
-    # With few rows the model is flat in directions where the true gradient is not zero.
-    damping = zero + float(refining and len(X) < 2 * X.shape[1])
-    state = _Round(found, gradient, length(residuals), start, gradient, damping, zero > 0)
-    last, _, count = jax.lax.while_loop(unfinished, body, (state, jnp.int32(0), jnp.int32(0)))
-    return last, count
-
-
-def _line_search(old: _Round, new: _Round, hessian: Hessian) -> _Round:
-    """Moves the center as far towards the model's minimum as surely lowers the true objective."""
-    move, change = new.center - old.center, new.gradient - old.gradient
-    expected, actual = inner(move, hessian.multiply(move)), inner(move, change)
-    step = jnp.where(actual > expected, jnp.maximum(expected, 0) / actual, 1)
-    return new._replace(
-        center=jnp.where(step == 1, new.center, old.center + rescale(move, step)),
-        gradient=new.gradient - rescale(change, 1 - step),
-        damping=jnp.where(step < _SHORT_STEP, jnp.maximum(4 * old.damping, 1e-3), old.damping / 4),
-    )
-
-
 def _whiten(X: Array, scale: Array) -> tuple[Array, Array, Factorization | None]:
     """W with W Wᴴ = (XᴴX)⁺, the rank, and for a tall X its factorisation."""
     if len(X) >= X.shape[1]:
@@ -263,7 +195,11 @@ def _whiten(X: Array, scale: Array) -> tuple[Array, Array, Factorization | None]
         return factor.whitener, factor.rank, factor
     _, s, Vh = lapack.svd(X)
     kept = s > rank_cutoff(s.dtype) * s[0]
-    return rescale(adjoint(Vh), jnp.where(kept, 1 / s, 0)), jnp.sum(kept, dtype=jnp.int32), None
+    return (
+        rescale(adjoint(Vh), jnp.where(kept, 1 / nonzero(s), 0)),
+        jnp.sum(kept, dtype=jnp.int32),
+        None,
+    )
 
 
 def _slack(distance: Array, residual_norm: Array, m: int, d: int, exact: bool) -> Array:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch._core.arithmetic import adjoint, dot, rescale
+from jaxsketch._core.pytree import pytree, static
 from jaxsketch.kernels import lapack
 from jaxsketch.kernels.long_sums import gram_matrix
 from jaxsketch.linalg.rounding import rounding_error
@@ -51,36 +52,62 @@ class Term:
         """The u that minimises h(u) + Σ |u - z|² / 2 steps."""
         raise NotImplementedError
 
-    def certifies(self, slope: Array, share: float, loss: Array, frame: Frame) -> Array:
-        """Whether this subgradient proves the objective within a `share` of its minimum."""
-        return jnp.zeros(loss.shape, bool)
+    def value(self, u: Array, frame: Frame) -> Array:
+        """h at a feasible point."""
+        return jnp.zeros_like(frame.unit)
+
+    def reach(self, slope: Array, u: Array, objective: Array, frame: Frame) -> Array:
+        """A bound on slope · (u - u*) for a minimiser u*, given the objective at u."""
+        return jnp.full_like(objective, jnp.inf)
+
+    def subgradient(self, u: Array, normal: Array, frame: Frame) -> Array:
+        """One at u, given the one that `prox` implies, which has the rounding errors of u."""
+        return normal
+
+    def smooth_entries(self, u: Array, normal: Array) -> Array:
+        """The entries along which h has no kink at u, where `normal` is a subgradient."""
+        return normal == 0
+
+    def shortened(self, u: Array, step: Array, frame: Frame) -> Array:
+        """A step along the smooth entries, cut to where h is still smooth."""
+        inside = self.prox(u + step, jnp.ones_like(u.real), frame) == u + step
+        return jnp.where(jnp.all(inside, axis=0, keepdims=True), step, 0)
 
     def strength(self) -> Array:
         """A parameter that must be finite and not negative."""
         return jnp.zeros(())
 
 
+@pytree
 @dataclasses.dataclass(frozen=True)
 class Hessian:
-    """The Hessian XᴴX of a quadratic, with its Frobenius norm and a positive diagonal."""
+    """The Hessian XᴴX + damping I of a quadratic.
 
-    multiply: Callable[[Array], Array]
+    Attributes:
+        matrix: XᴴX if `is_gram`, and X itself if two products with that are cheaper.
+        size: The Frobenius norm of XᴴX.
+        diagonal: Its diagonal, raised to at least one, of shape (d, 1).
+        damping: One for each right-hand side.
+    """
+
+    matrix: Array
     size: Array
     diagonal: Array
+    damping: Array
+    is_gram: bool = static()
 
     @classmethod
-    def of(cls, X: Array) -> "Hessian":
-        """Through the Gram matrix, unless two products with X are cheaper."""
-        diagonal = jnp.maximum(inner(X, X).T, 1)
-        if 2 * len(X) < X.shape[1]:
-            size = jnp.linalg.norm(dot(X, adjoint(X)))
-            return cls(lambda u: adjoint(dot(adjoint(dot(X, u)), X)), size, diagonal)
-        gram = gram_matrix(X)
-        return cls(lambda u: dot(gram, u), jnp.linalg.norm(gram), diagonal)
+    def of(cls, X: Array, damping: Array) -> "Hessian":
+        """That of ½‖X u‖², with damping."""
+        diagonal, is_gram = jnp.maximum(inner(X, X).T, 1), 2 * len(X) >= X.shape[1]
+        gram = gram_matrix(X) if is_gram else dot(X, adjoint(X))
+        return cls(gram if is_gram else X, jnp.linalg.norm(gram), diagonal, damping, is_gram)
 
-    def damped(self, damping: Array) -> "Hessian":
-        """With `damping` times the identity added, for each column."""
-        return dataclasses.replace(self, multiply=lambda u: self.multiply(u) + rescale(u, damping))
+    def multiply(self, u: Array) -> Array:
+        """The product with each column."""
+        image = dot(self.matrix, u)
+        image = image if self.is_gram else adjoint(dot(adjoint(image), self.matrix))
+        return image + rescale(u, self.damping)
 
 
 def inner(a: Array, b: Array) -> Array:
@@ -135,6 +162,7 @@ def minimize(
     hessian: Hessian,
     center: Array,
     gradient: Array,
+    guess: Array,
     term: Term,
     frame: Frame,
     tolerance: Array,
@@ -142,7 +170,7 @@ def minimize(
 ) -> tuple[Minimum, Array]:
     """Minimises h plus the quadratic with this gradient at `center`. Also counts the iterations.
 
-    It stops when a subgradient of the objective has norm below `tolerance`, or at rounding level.
+    From `guess` it runs until a subgradient has norm below `tolerance`, or is at rounding level.
     Momentum restarts when it points uphill, which makes convergence linear, and the step adapts
     to the curvature met. An iteration costs one product with the Hessian.
     """
@@ -194,11 +222,12 @@ def minimize(
 
     zero = jnp.zeros_like(tolerance)
     steps = jnp.ones(center.shape, zero.dtype)
-    best = Minimum(center, jnp.full_like(center, jnp.nan), steps, zero, zero.astype(jnp.int32))
+    best = Minimum(guess, jnp.zeros_like(guess), steps, zero, zero.astype(jnp.int32))
+    first = gradient + hessian.multiply(guess - center)
     state, count = jax.lax.while_loop(
         lambda carry: ~jnp.all(carry[0].best.converged) & (carry[1] < max_iterations),
         lambda carry: (advance(carry[0]), carry[1] + 1),
-        (_State(best, gradient, center, gradient, zero, zero + 1, zero == 0), jnp.int32(0)),
+        (_State(best, first, guess, first, zero, zero + 1, zero == 0), jnp.int32(0)),
     )
     return state.best, count
 
