@@ -13,6 +13,7 @@ from jaxsketch.kernels import columns, counter, direct
 from jaxsketch.kernels.cholesky import inverse_cholesky
 from jaxsketch.kernels.normal import dense_residual, gram
 from jaxsketch.kernels.offload import offload
+from jaxsketch.kernels.products import multiply
 
 SHAPES = [(1, 1, 1), (9, 9001, 1), (5, 9000, 3), (19, 2047, 7), (2100, 1030, 17), (6, 1500, 131)]
 # For NumPy operands. The last is read in short runs.
@@ -44,7 +45,8 @@ def exercise_on_host(m, n, k, dtype):
     """Direct calls in every layout. The first two layouts end where their allocation does."""
     A, Y, start = normal((n, k), dtype), normal((m, k), dtype), counter.words(1)
     scale, X = np.maximum(A[:, 0].real, 0), A[:1].T
-    sketches = js.mixed_srht(KEY, m, n), js.sparse_sign(KEY, m, n), js.gaussian(KEY, m % 200 + 1, n)
+    sketches = [family(KEY, m, n) for family in (js.mixed_srht, js.sparse_sign, js.count_sketch)]
+    sketches.append(js.gaussian(KEY, m % 200 + 1, n))
     kernels = [(S._kernel(), tuple(map(np.array, jax.tree.leaves(S)))) for S in sketches]
     for kernel, state in kernels:
         columns.apply_transposed(kernel, state, np.resize(Y, (kernel.m, k)), n, start)
@@ -54,6 +56,8 @@ def exercise_on_host(m, n, k, dtype):
         gram(view, scale, every=2, single=True)
         dense_residual(view, X, A[:, :1], scale)
         direct.row_major(view)
+        multiply(view, np.triu(np.resize(A, (k, k))))
+        multiply(view.T, view)
 
 
 def main():

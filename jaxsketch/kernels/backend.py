@@ -18,7 +18,7 @@ from jax.extend.core import get_opaque_trace_state
 # In the order of `Isa` in native/simd.h.
 INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
 # Equal to jaxsketch_abi_version in native/library.cc.
-ABI_VERSION = 5
+ABI_VERSION = 6
 _LIBRARY_NAME = "libjaxsketch_kernels.so"
 
 _choice = jax.make_user_context(default_value=None)

@@ -24,14 +24,15 @@ TYPE_CODES = {
 }
 _PRECISIONS = {"e": 16, "f": 32, "F": 32, "d": 64, "D": 64}
 _RESOURCE_EXHAUSTED = 8
-# Which operand a handler reads with any strides, as a `StridedBuffer` of native/matrix.h.
+# Which operands a handler reads with any strides, as a `StridedBuffer` of native/matrix.h.
 _STRIDED = {
-    "jaxsketch_gaussian": 0,
-    "jaxsketch_gram": 0,
-    "jaxsketch_hadamard": 0,
-    "jaxsketch_normal_residual": 1,
-    "jaxsketch_row_major": 0,
-    "jaxsketch_sparse_sign": 0,
+    "jaxsketch_gaussian": (0,),
+    "jaxsketch_gram": (0,),
+    "jaxsketch_hadamard": (0,),
+    "jaxsketch_normal_residual": (1,),
+    "jaxsketch_product": (0, 1),
+    "jaxsketch_row_major": (0,),
+    "jaxsketch_sparse_sign": (0,),
 }
 # NumPy copies a smaller matrix faster than a call takes to start.
 _SMALL_COPY_BYTES = 2**17
@@ -67,7 +68,7 @@ def call(
 def reads_in_place(target: str, position: int, x: np.ndarray) -> bool:
     """Whether a handler can take `x` as it lies, for the operand at a position."""
     flags = x.flags
-    suits = flags.c_contiguous or _STRIDED.get(target) == position
+    suits = flags.c_contiguous or position in _STRIDED.get(target, ())
     return suits and flags.aligned and x.dtype.isnative
 
 

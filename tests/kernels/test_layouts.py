@@ -47,7 +47,7 @@ def test_every_layout_gives_the_dense_definition(path, d, dtype):
     X, wide = normal((d, 2), dtype, 2), A.astype(complex)
     B = np.where(weights[:, None] == 0, np.nan, normal((N, 2), dtype, 3))
     residuals, scaled = np.nan_to_num(B) - wide @ X, wide * weights[:, None]
-    sketches = [drawn(family) for family in (js.mixed_srht, js.sparse_sign)]
+    sketches = [drawn(family) for family in (js.mixed_srht, js.sparse_sign, js.count_sketch)]
     with js.use_kernels(path):
         for view in layouts(dirty).values():
             for S, matrix in sketches:

@@ -4,25 +4,21 @@
 // dropped. Each entry is drawn once, however wide the operand is.
 #include <numeric>
 
-#include "matrix.h"
 #include "normal_quantile.h"
+#include "products.h"
 #include "row_sums.h"
 #include "threefry.h"
 
 namespace jaxsketch {
 namespace {
 
-// A patch takes this many rows of the operand to this many of the result. Both are multiples of
-// what NormalQuantile converts at once with the widest vectors.
-constexpr int64_t kInputs = 128, kOutputs = 64;
-// Spare rows keep the panels of the operand from sharing cache sets.
-constexpr int64_t kPanelRows = kInputs + 2;
+// A patch takes kInputs rows of the operand to this many of the result. Both are multiples of what
+// NormalQuantile converts at once with the widest vectors.
+constexpr int64_t kOutputs = 64;
 // The operand's rows are split into chunks with an accumulator each, for threads and to keep sums
 // short. A chunk has at least this many rows for each of the result, which bounds that memory.
 constexpr int64_t kRowsPerOutput = 32;
 constexpr int64_t kMaxChunks = 16;
-// The sums that stay in registers: this many rows, of up to this many vectors.
-constexpr int kTileRows = 4, kTileVectors = 3;
 
 // result = √m S[:, start:] diag(factor · scale) operand, or the transposed product, for one member.
 template <typename T>
@@ -88,98 +84,25 @@ void draw(const ColumnSeeds& seeds, Range rows, int64_t columns, Isa isa, T* pat
   });
 }
 
-// Scales some rows of the operand into panels one vector wide. A row of scale zero is left out.
-template <typename S, typename T = typename S::Scalar>
-JS_INLINE void fill_panels(const Problem<T>& p, Range rows, T* panels, Scratch& packed) {
-  const Matrix<T> block = as_rows(p.operand.from(rows.begin, 0), rows.size(), p.width, packed);
-  const int64_t width = p.width;
-  for (int64_t i = 0; i < rows.size(); ++i) {
-    const T factor = p.scale ? p.scale[rows.begin + i] * p.factor : p.factor;
-    const T* from = block.row(i);
-    for (int64_t j = 0; j < width; j += S::kLanes) {
-      T* to = panels + j * kPanelRows + i * S::kLanes;
-      const bool whole = factor != 0 && j + S::kLanes <= width;
-      S::store(to, whole ? S::load(from + j) * factor : typename S::Vec{});
-      for (int64_t k = j; !whole && factor != 0 && k < width; ++k) to[k - j] = from[k] * factor;
-    }
-  }
-}
-
-// The entry of a patch that takes input t to output r is at r * across + t * along.
-struct Steps {
-  int64_t across, along;
-};
-
-// Adds a tile's product to the first `rows` and `columns` of the result at `to`.
-template <typename S, int Vectors, typename T = typename S::Scalar>
-JS_INLINE void add_tile(const T* patch, Steps steps, const T* panels, int64_t inputs, T* to,
-                        int64_t stride, int64_t rows, int64_t columns) {
-  typename S::Vec tile[kTileRows][Vectors] = {};
-  for (int64_t t = 0; t < inputs; ++t, patch += steps.along, panels += S::kLanes) {
-    typename S::Vec entries[Vectors];
-    JS_UNROLL for (int v = 0; v < Vectors; ++v) {
-      entries[v] = S::load(panels + v * S::kLanes * kPanelRows);
-    }
-    JS_UNROLL for (int r = 0; r < kTileRows; ++r) {
-      JS_UNROLL for (int v = 0; v < Vectors; ++v) {
-        tile[r][v] += entries[v] * patch[r * steps.across];
-      }
-    }
-  }
-  T sums[kTileRows][Vectors * S::kLanes];
-  JS_UNROLL for (int r = 0; r < kTileRows; ++r) {
-    JS_UNROLL for (int v = 0; v < Vectors; ++v) S::store(sums[r] + v * S::kLanes, tile[r][v]);
-  }
-  for (int64_t r = 0; r < std::min<int64_t>(rows, kTileRows); ++r, to += stride) {
-    int64_t j = 0;
-    for (; j < Vectors * S::kLanes && j + S::kLanes <= columns; j += S::kLanes) {
-      S::store(to + j, S::load(to + j) + S::load(sums[r] + j));
-    }
-    for (; j < Vectors * S::kLanes && j < columns; ++j) to[j] += sums[r][j];
-  }
-}
-
-template <typename S, typename T = typename S::Scalar>
-JS_INLINE void add_product(const T* patch, Steps steps, const T* panels, int64_t inputs, T* result,
-                           int64_t outputs, int64_t width) {
-  for (int64_t j = 0; j < width; j += kTileVectors * S::kLanes) {
-    const int64_t left = width - j, vectors = ceil_div(left, S::kLanes);
-    for (int64_t r = 0; r < outputs; r += kTileRows) {
-      const T *entries = patch + r * steps.across, *from = panels + j * kPanelRows;
-      T* to = result + r * width + j;
-      for (int64_t k = 0; k < std::min<int64_t>(kTileRows, outputs - r); ++k) {
-        __builtin_prefetch(to + k * width, 1);
-        __builtin_prefetch(to + k * width + kTileVectors * S::kLanes - 1, 1);
-      }
-      if (vectors == 1) add_tile<S, 1>(entries, steps, from, inputs, to, width, outputs - r, left);
-      if (vectors == 2) add_tile<S, 2>(entries, steps, from, inputs, to, width, outputs - r, left);
-      if (vectors >= 3) add_tile<S, 3>(entries, steps, from, inputs, to, width, outputs - r, left);
-    }
-  }
-}
-
 // Sets some rows of the result to their sums over some rows of the operand.
 template <typename T>
 void multiply(const Problem<T>& p, bool transposed, Range inputs, Range outputs, Workspace& space) {
   T* patch = space.patch.get<T>(kInputs * kOutputs);
-  T* panels = space.panels.get<T>((p.width + kCacheLine / sizeof(T)) * kPanelRows);
-  // A tile may reach past the rows that are drawn.
-  std::fill_n(patch, kInputs * kOutputs, T(0));
+  T* data = space.panels.get<T>(Panels<T>::size(p.width));
   std::fill_n(p.result + outputs.begin * p.width, outputs.size() * p.width, T(0));
-  const Steps steps = transposed ? Steps{1, kOutputs} : Steps{kInputs, 1};
+  const Matrix<T> left =
+      transposed ? Matrix<T>{patch, 1, kOutputs, 1} : Matrix<T>{patch, kInputs, 1, 1};
   for (int64_t first = inputs.begin; first < inputs.end; first += kInputs) {
     const Range in = {first, std::min(first + kInputs, inputs.end)};
-    with_isa<T>(p.isa, [&](auto simd)
-                           JS_LAMBDA { fill_panels<decltype(simd)>(p, in, panels, space.packed); });
+    const Panels<T> panels = {data, in.size(), p.width, p.isa};
+    panels.fill(p.operand.from(first, 0), p.scale ? p.scale + first : nullptr, p.factor,
+                space.packed);
     ColumnSeeds seeds(p.seed, p.start + first, p.isa);
     for (int64_t top = outputs.begin; top < outputs.end; top += kOutputs) {
       const Range out = {top, std::min(top + kOutputs, outputs.end)};
       if (transposed) seeds = ColumnSeeds(p.seed, p.start + top, p.isa);
       draw(seeds, transposed ? in : out, transposed ? kOutputs : kInputs, p.isa, patch);
-      with_isa<T>(p.isa, [&](auto simd) JS_LAMBDA {
-        add_product<decltype(simd)>(patch, steps, panels, in.size(), p.result + top * p.width,
-                                    out.size(), p.width);
-      });
+      panels.add_product(left, out.size(), p.result + top * p.width);
     }
   }
 }

@@ -85,10 +85,16 @@ class Sums {
 
   JS_INLINE void add(int64_t begin, int64_t end) {
     const bool by_columns = in_.by_columns();
-    const int64_t most = in_.width <= kNarrow ? kBlock
-                         : by_columns         ? kColumnRows
-                         : in_.a.by_rows()    ? end - begin
-                                              : kBlock;
+    const bool is_dense = in_.a.by_rows() && in_.a.row_step == in_.width;
+    for (; is_dense && in_.width <= kNarrow && in_.targets == 1 && begin + kBlock <= end;
+         begin += kBlock) {
+      if (in_.width == 1) add_narrow_block<1>(begin);
+      if (in_.width == 2) add_narrow_block<2>(begin);
+      if (in_.width == 3) add_narrow_block<3>(begin);
+      if (in_.width == 4) add_narrow_block<4>(begin);
+      end_block();
+    }
+    const int64_t most = by_columns ? kColumnRows : in_.a.by_rows() ? end - begin : kBlock;
     for (int64_t first = begin; first < end; first += most) {
       const int64_t count = std::min(most, end - first);
       by_columns ? add_columns(first, count) : add_rows(first, count);
@@ -120,26 +126,37 @@ class Sums {
     const Operands<T> in = in_;
     const Matrix<T> a = as_rows(in.a.from(first, 0), count, in.width, copy_);
     const int64_t span = ceil_div(count, kGroup);
+    // The early groups are full. Without weights, they need no test for rows that are left out.
+    const int64_t plain = in.weights ? 0 : count - (kGroup - 1) * span;
     for (int64_t k = 0; k < span; ++k) {
-      const T* rows[kGroup];
-      T weights[kGroup], b[kGroup];
-      JS_UNROLL for (int i = 0; i < kGroup; ++i) {
-        const int64_t row = k + i * span;
-        weights[i] = row >= count ? T(0) : in.weights ? in.weights[first + row] : T(1);
-        rows[i] = weights[i] == 0 ? zeros_ : a.row(row);
-      }
-      for (int64_t t = 0; t < in.targets; ++t) {
-        JS_UNROLL for (int i = 0; i < kGroup; ++i) {
-          b[i] = in.b && rows[i] != zeros_ ? in.b[(first + k + i * span) * in.targets + t] : T(0);
-        }
-        add_group(in, rows, b, weights, x_ + t * in.stride, sums_ + t * in.stride);
-      }
+      k < plain ? add_group<true>(in, a, first, k, span, count)
+                : add_group<false>(in, a, first, k, span, count);
       if ((k + 1) % (kBlock / kGroup) == 0) end_block();
     }
   }
 
+  // Adds the rows k, k + span, ... of `a`, which has `count` and begins at row `first` of A.
+  template <bool Plain>
+  JS_INLINE void add_group(const Operands<T>& in, const Matrix<T>& a, int64_t first, int64_t k,
+                           int64_t span, int64_t count) {
+    const T* rows[kGroup];
+    T weights[kGroup], b[kGroup];
+    JS_UNROLL for (int i = 0; i < kGroup; ++i) {
+      const int64_t row = k + i * span;
+      weights[i] = Plain ? T(1) : row >= count ? T(0) : in.weights ? in.weights[first + row] : T(1);
+      rows[i] = weights[i] == 0 ? zeros_ : a.row(row);
+    }
+    for (int64_t t = 0; t < in.targets; ++t) {
+      JS_UNROLL for (int i = 0; i < kGroup; ++i) {
+        const bool has_target = in.b && (Plain || rows[i] != zeros_);
+        b[i] = has_target ? in.b[(first + k + i * span) * in.targets + t] : T(0);
+      }
+      add_terms(in, rows, b, weights, x_ + t * in.stride, sums_ + t * in.stride);
+    }
+  }
+
   // Adds the terms of a group of rows, for one target.
-  static JS_INLINE void add_group(const Operands<T>& in, const T* const* rows, const T* b,
+  static JS_INLINE void add_terms(const Operands<T>& in, const T* const* rows, const T* b,
                                   const T* weights, const T* x, T* sums) {
     const int64_t width = in.width, last = width - kLanes;
     Vec products[kGroup] = {};
@@ -200,37 +217,47 @@ class Sums {
     }
   }
 
+  // `add_columns` in registers, for a whole block of short, adjacent rows and one target.
+  template <int Width>
+  JS_INLINE void add_narrow_block(int64_t first) {
+    T columns[Width][kBlock];
+    const T *a = in_.a.row(first), *x = x_;
+    for (int64_t i = 0; i < kBlock; ++i) {
+      JS_UNROLL for (int j = 0; j < Width; ++j) columns[j][i] = a[i * Width + j];
+    }
+    Vec totals[Width] = {}, squares = {};
+    for (int64_t i = 0; i < kBlock; i += kLanes) {
+      Vec entries[Width], weight = Vec{} + 1, residual = in_.b ? S::load(in_.b + first + i) : Vec{};
+      JS_UNROLL for (int j = 0; j < Width; ++j) entries[j] = S::load(columns[j] + i);
+      if (in_.weights) {
+        weight = S::load(in_.weights + first + i);
+        residual = weight == 0 ? Vec{} : residual;
+        JS_UNROLL for (int j = 0; j < Width; ++j) entries[j] = weight == 0 ? Vec{} : entries[j];
+      }
+      JS_UNROLL for (int j = 0; j < Width; ++j) residual -= entries[j] * x[j];
+      squares += weight * residual * residual;
+      JS_UNROLL for (int j = 0; j < Width; ++j) totals[j] += entries[j] * (weight * residual);
+    }
+    JS_UNROLL for (int j = 0; j < Width; ++j) sums_[j] += sum_lanes<T, sizeof(Vec)>(totals[j]);
+    sums_[in_.stride - 1] += sum_lanes<T, sizeof(Vec)>(squares);
+  }
+
   JS_INLINE void read_targets(int64_t first, int64_t count, int64_t t, T* __restrict to) const {
     if (in_.b == nullptr) return std::fill(to, to + count, T(0));
     const T* from = in_.b + first * in_.targets + t;
-    if (in_.targets == 1) return gather<1>(from, count, to);
+    if (in_.targets == 1) return void(std::copy_n(from, count, to));
     for (int64_t i = 0; i < count; ++i) to[i] = from[i * in_.targets];
-  }
-
-  // Turns adjacent rows of a few scalars into columns, and asks for later rows.
-  template <int Width>
-  static JS_INLINE void gather(const T* __restrict from, int64_t count, T* __restrict to) {
-    for (int64_t i = 0; i < count * Width; i += kCacheLine / sizeof(T)) {
-      __builtin_prefetch(from + kColumnRows * Width + i, 0, 1);
-    }
-    for (int64_t i = 0; i < count; ++i) {
-      JS_UNROLL for (int j = 0; j < Width; ++j) to[j * kPitch + i] = from[i * Width + j];
-    }
   }
 
   // Rows from `first` on as contiguous columns of `padded` entries: in place, or else a copy.
   JS_INLINE Matrix<T> as_columns(int64_t first, int64_t count, int64_t padded) {
     const Matrix<T> a = in_.a.from(first, 0);
     if (a.by_columns() && count == padded) return a;
-    const int64_t adjacent = a.by_rows() && a.row_step == in_.width ? in_.width : 0;
     T* const copy = copy_.get<T>(in_.width * kPitch);
-    if (adjacent == 2) gather<2>(a.data, count, copy);
-    if (adjacent == 3) gather<3>(a.data, count, copy);
-    if (adjacent == 4) gather<4>(a.data, count, copy);
     for (int64_t j = 0; j < in_.width; ++j) {
       const T* from = a.data + j / a.parts * a.column_step + j % a.parts;
       T* to = copy + j * kPitch;
-      for (int64_t i = 0; adjacent < 2 && i < count; ++i) to[i] = from[i * a.row_step];
+      for (int64_t i = 0; i < count; ++i) to[i] = from[i * a.row_step];
       std::fill(to + count, to + padded, T(0));
     }
     return {copy, 1, kPitch, 1};

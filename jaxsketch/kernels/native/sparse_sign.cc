@@ -26,6 +26,10 @@ constexpr int64_t kShortestRun = 256;
 constexpr int64_t kCacheBytes = 14 << 20;
 // The most entries that are sorted at once.
 constexpr int64_t kMaxEntries = 1 << 20;
+// Rows whose entries are drawn at a time.
+constexpr int64_t kRows = 4 * kDrawn;
+// Outputs up to this size stay in the L2 cache, and need no prefetching.
+constexpr int64_t kNearBytes = 256 << 10;
 // How far ahead rows are prefetched.
 constexpr int64_t kAheadBytes = 4096;
 constexpr int64_t kMaxRowsAhead = 32;
@@ -52,8 +56,9 @@ struct Task {
     uint32_t* entries = space.drawn.get<uint32_t>(place(count + kDrawn, 0) + 2 * kDrawn);
     with_isa<T>(isa, [&](auto) JS_LAMBDA {
       for (int64_t i = 0; i < count; i += kDrawn) {
-        draw_columns(seed, start + first + i, [](uint32_t j) JS_LAMBDA { return j; }, m, nonzeros,
-                     entries + place(i, 0));
+        draw_columns(
+            seed, start + first + i, [](uint32_t j) JS_LAMBDA { return j; }, m, nonzeros,
+            entries + place(i, 0));
       }
     });
     return entries;
@@ -98,7 +103,6 @@ JS_INLINE void add_row(T* to, const T* from, T factor, int64_t width, const T* n
 template <bool Transposed, typename T>
 void stream(const Task<T>& task, int64_t begin, int64_t end, T* flat, int64_t flat_stride,
             Workspace& space) {
-  constexpr int64_t kRows = 4 * kDrawn;
   const int64_t ahead = ceil_div(task.rows_ahead(), task.nonzeros);
   for (int64_t first = begin; first < end; first += kRows) {
     const int64_t count = std::min(kRows, end - first);
@@ -130,6 +134,83 @@ void stream(const Task<T>& task, int64_t begin, int64_t end, T* flat, int64_t fl
   }
 }
 
+// A vector of a row. A negative column means that the row is shorter, by that much, and is padded.
+template <typename S, typename T = typename S::Scalar>
+JS_INLINE typename S::Vec load_part(const T* row, int64_t column) {
+  if (sizeof(typename S::Vec) > 16 || column >= 0) return S::load(row + column);
+  typename S::Vec part = {};
+  JS_UNROLL for (int c = 0; c < S::kLanes - 1; ++c) {
+    if (c < S::kLanes + column) part[c] = row[c];
+  }
+  return part;
+}
+
+// Adds Count vectors of a row, which stay in registers, to each of its outputs.
+template <typename S, int Count, typename T = typename S::Scalar>
+JS_INLINE void spread(const typename S::Vec* values, const uint32_t* entries, int64_t nonzeros,
+                      typename S::Vec* sums, int64_t vectors, const uint32_t* later) {
+  for (int64_t t = 0; t < nonzeros * kDrawn; t += kDrawn) {
+    typename S::Vec* to = sums + (entries[t] >> 1) * vectors;
+    const T sign = sign_of<T>(entries[t]);
+    for (size_t k = 0; later && k < Count; k += kCacheLine / sizeof(*to)) {
+      __builtin_prefetch(sums + (later[t] >> 1) * vectors + k, 1);
+    }
+    JS_UNROLL for (int k = 0; k < Count; ++k) to[k] += values[k] * sign;
+  }
+}
+
+// Adds `count` rows from number `first` on to sums that are whole vectors wide. The last vector of
+// a row steps back to end with it, unless it is the only one.
+template <typename S, typename T = typename S::Scalar>
+JS_INLINE void spread_rows(const Task<T> p, const Matrix<T> rows, int64_t first, int64_t count,
+                           const uint32_t* entries, typename S::Vec* sums) {
+  constexpr int kPiece = 8;
+  const int64_t vectors = ceil_div(p.width, S::kLanes), last = p.width - S::kLanes;
+  const int64_t ahead = ceil_div(p.rows_ahead(), p.nonzeros);
+  const int64_t tall_ahead = (p.rows_ahead() + 1) * rows.row_step;
+  const bool sums_are_near = p.m * p.width * int64_t{sizeof(T)} <= kNearBytes;
+  const T normalisation = p.normalisation();
+  for (int64_t i = 0; i < count; ++i) {
+    const T* row = rows.row(i);
+    const T factor = p.scale ? p.scale[first + i] * normalisation : normalisation;
+    const uint32_t* now = entries + p.place(i, 0);
+    const uint32_t* later =
+        sums_are_near ? nullptr : entries + p.place(std::min(i + ahead, count - 1), 0);
+    // The processor's own prefetcher falls behind among the accesses to the sums.
+    for (int64_t c = 0; c < p.width; c += kCacheLine / sizeof(T)) {
+      __builtin_prefetch(row + tall_ahead + c, 0, 2);
+    }
+    if (factor == 0) continue;
+    int64_t v = 0;
+    auto add = [&](auto piece) JS_LAMBDA {
+      constexpr int kCount = decltype(piece)::value;
+      typename S::Vec values[kCount];
+      JS_UNROLL for (int k = 0; k < kCount; ++k) {
+        values[k] = load_part<S>(row, std::min((v + k) * S::kLanes, last)) * factor;
+      }
+      spread<S, kCount>(values, now, p.nonzeros, sums + v, vectors, later);
+      v += kCount;
+    };
+    while (v + kPiece <= vectors) add(std::integral_constant<int, kPiece>());
+    while (v + 2 <= vectors) add(std::integral_constant<int, 2>());
+    if (v < vectors) add(std::integral_constant<int, 1>());
+  }
+}
+
+// `stream` for columns of several entries, which loads each part of a row once for all of them.
+template <typename T>
+void stream_in_registers(const Task<T>& p, int64_t begin, int64_t end, T* sums, Workspace& space) {
+  for (int64_t first = begin; first < end; first += kRows) {
+    const int64_t count = std::min(kRows, end - first);
+    const uint32_t* entries = p.draw(first, count, space);
+    const Matrix<T> rows = as_rows(p.tall.from(first, 0), count, p.width, space.packed);
+    with_isa<T>(p.row_isa(), [&](auto simd) JS_LAMBDA {
+      using S = decltype(simd);
+      spread_rows<S>(p, rows, first, count, entries, reinterpret_cast<typename S::Vec*>(sums));
+    });
+  }
+}
+
 template <typename T>
 void sketch_streamed(const Task<T>& p, Workspace& space) {
   if (p.n * p.nonzeros < 4 * p.m) {  // Too few terms to pay for a copy of the outputs.
@@ -137,17 +218,24 @@ void sketch_streamed(const Task<T>& p, Workspace& space) {
     return stream<false>(p, 0, p.n, p.flat, p.stride, space);
   }
   // In the result, a panel's rows may be unaligned, or compete for a fraction of the cache's sets.
-  constexpr int64_t kLine = kCacheLine / sizeof(T);
-  const int64_t stride = p.width < kLine ? p.width : ceil_div(p.width, kLine) * kLine;
+  const bool reused = p.nonzeros > 1;
+  const int64_t lanes = (16 << int(p.row_isa())) / sizeof(T), line = kCacheLine / sizeof(T);
+  const int64_t unit = reused ? lanes : p.width < line ? 1 : line;
+  const int64_t stride = ceil_div(p.width, unit) * unit;
+  const int64_t whole = !reused || p.width < lanes ? p.width : p.width / lanes * lanes;
   T* sums = space.sums.get<T>(p.m * stride);
   const int64_t rows = ceil_div(kTermsPerSum * p.m / p.nonzeros, kDrawn) * kDrawn;
-  for (int64_t first = 0; first < p.n; first += rows) {
+  for (int64_t begin = 0; begin < p.n; begin += rows) {
     std::fill_n(sums, p.m * stride, T(0));
-    stream<false>(p, first, std::min(first + rows, p.n), sums, stride, space);
+    const int64_t end = std::min(begin + rows, p.n);
+    reused ? stream_in_registers(p, begin, end, sums, space)
+           : stream<false>(p, begin, end, sums, stride, space);
     for (int64_t r = 0; r < p.m; ++r) {
       const T* __restrict from = sums + r * stride;
       T* __restrict to = p.flat + r * p.stride;
-      for (int64_t c = 0; c < p.width; ++c) to[c] = first == 0 ? from[c] : to[c] + from[c];
+      if (begin == 0) std::fill_n(to, p.width, T(0));
+      for (int64_t c = 0; c < whole; ++c) to[c] += from[c];
+      for (int64_t c = whole; c < p.width; ++c) to[c] += from[c + stride - p.width];
     }
   }
 }
@@ -177,9 +265,8 @@ Chunk sort_chunk(const Task<T>& p, int64_t first, int64_t count, Workspace& spac
   std::fill_n(ends, p.m + 1, 0);
   each([&](uint32_t, uint32_t entry) JS_LAMBDA { ++ends[(entry >> 1) + 1]; });
   for (int64_t r = 0; r < p.m; ++r) ends[r + 1] += ends[r];
-  each([&](uint32_t i, uint32_t entry) JS_LAMBDA {
-    sorted[ends[entry >> 1]++] = i << 1 | (entry & 1);
-  });
+  each([&](uint32_t i, uint32_t entry)
+           JS_LAMBDA { sorted[ends[entry >> 1]++] = i << 1 | (entry & 1); });
   std::fill_n(sorted + total, kMaxRowsAhead, 0);
   return {first, count, sorted, ends};
 }
@@ -256,7 +343,8 @@ ffi::Error sparse_sign(ffi::ThreadPool pool, int64_t isa, int64_t batch_rank, in
     const ffi::AnyBuffer& tall = Transposed ? *result : ffi::AnyBuffer(operand);
     const ffi::AnyBuffer& flat = Transposed ? ffi::AnyBuffer(operand) : *result;
     const Batch batch(*result, batch_rank);
-    const int64_t n = batch.dim(tall, 0), m = batch.dim(flat, 0), width = batch.dim(tall, 1) * parts;
+    const int64_t n = batch.dim(tall, 0), m = batch.dim(flat, 0),
+                  width = batch.dim(tall, 1) * parts;
     auto matrix = [&](int64_t member) {
       return Transposed ? Matrix<T>{batch.at<T>(tall, member), width, 1, 1}
                         : operand.matrix<T>(batch, member);
