@@ -106,7 +106,7 @@ def test_bounds_hold_at_the_fewest_rows_marked_as_guaranteed(sketch):
     def guaranteed(m):
         return js.sketched_lstsq(KEY, np.eye(N, D), np.ones(N), m=m, sketch=sketch).guaranteed
 
-    m = bisect.bisect_left(range(N), True, lo=D, key=guaranteed)
+    m = bisect.bisect_left(range(256), True, lo=D, key=guaranteed)
     for name in ("pairs", "fours", "count sketch trap", "heavy tails"):
         assert rate_is_at_most(simulate(*PROBLEMS[name](), sketch, m)[1] > 1, DELTA), name
 
