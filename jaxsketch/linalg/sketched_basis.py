@@ -6,31 +6,18 @@ One that is nearly singular is only reported. `kept` marks the non-zero columns 
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxsketch._core.arithmetic import dot, largest, nonzero, rescale
-from jaxsketch._core.arrays import Array, namespace
+from jaxsketch._core.arrays import Array
 from jaxsketch._core.dtypes import real_dtype
 from jaxsketch.kernels import lapack, normal
 from jaxsketch.kernels.cholesky import inverse_cholesky_or_zeros
-from jaxsketch.kernels.control import map_blocks
 from jaxsketch.kernels.long_sums import gram_matrix
+from jaxsketch.kernels.products import multiply
 from jaxsketch.linalg.cholesky_qr import orthonormalizer, whiten
 from jaxsketch.linalg.derivatives import with_derivatives_of
 from jaxsketch.linalg.factorization import Factorization
 from jaxsketch.linalg.rounding import rank_cutoff, survives_squaring
-
-# BLAS does a product of this many terms on one thread. After a larger one its other threads spin
-# for longer than a thousand trials take, and on the cores that those need.
-_SERIAL_TERMS = 2**18
-_FEWEST_ROWS = 64
-
-
-def _tall_product(X: Array, W: Array) -> Array:
-    size = _SERIAL_TERMS // W.size
-    if namespace(X) is not np or size < _FEWEST_ROWS:
-        return dot(X, W)
-    return map_blocks(lambda rows: dot(X[rows], W), len(X), size, np)
 
 
 def orthonormal_basis(A: Array) -> tuple[Array, Array, Factorization]:
@@ -39,10 +26,10 @@ def orthonormal_basis(A: Array) -> tuple[Array, Array, Factorization]:
     Derivatives are those of a matrix of full column rank.
     """
     factor = whiten(A)
-    rough = _tall_product(rescale(A, 1 / factor.scale), factor.whitener)
+    rough = multiply(rescale(A, 1 / factor.scale), factor.whitener)
     polish = orthonormalizer(gram_matrix(rough), factor.kept)
     W = rescale(dot(factor.whitener, polish), 1 / factor.scale[:, None])
-    return _tall_product(rough, polish), W, factor
+    return multiply(rough, polish), W, factor
 
 
 def completed(Z: Array, kept: Array) -> Array:
