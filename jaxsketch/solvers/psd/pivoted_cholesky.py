@@ -31,7 +31,7 @@ from jaxsketch.operators.base import Operator
 from jaxsketch.operators.dense import Dense
 from jaxsketch.operators.placement import program
 from jaxsketch.sketches.probes import uniform
-from jaxsketch.solvers.low_rank.arguments import as_rank, as_square_matrix
+from jaxsketch.solvers.low_rank.arguments import as_rank, as_square_matrix, has_cheap_entries
 from jaxsketch.solvers.psd.approximation import Factor, Nystrom, moving_factor, to_nystrom
 
 # The most pivots in a round, and how many candidates are drawn for each.
@@ -86,11 +86,6 @@ def pivoted_factor(words: Array, A: Operator, rank: int, enough: Array) -> Facto
     factor, pivots = _eliminate(words, A, A.diagonal(), rank, enough)
     count = A._xp.maximum((pivots >= 0).sum(), 1)
     return factor._replace(F=filled(factor.F.T[:rank], count).T)
-
-
-def has_cheap_entries(A: Operator) -> bool:
-    """Whether a small block of A costs only its own entries."""
-    return A._is_dense or hasattr(A, "_submatrix")
 
 
 def _readable(A: Operator) -> Operator:

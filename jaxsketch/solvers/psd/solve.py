@@ -20,10 +20,9 @@ from jaxsketch.operators.placement import program
 from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.default import family_for
 from jaxsketch.sketches.family import Family, draw
-from jaxsketch.solvers.low_rank.arguments import as_rank, as_square_matrix
+from jaxsketch.solvers.low_rank.arguments import as_rank, as_square_matrix, has_cheap_entries
 from jaxsketch.solvers.problem import make_problem
 from jaxsketch.solvers.psd.approximation import Nystrom, shrinkage
-from jaxsketch.solvers.psd.pivoted_cholesky import has_cheap_entries
 from jaxsketch.solvers.psd.preconditioning import eigenpairs, largest_rank, survey
 from jaxsketch.solvers.psd.system import ShiftedSystem, default_rtol, shifted_product
 from jaxsketch.solvers.solution import _show

@@ -1,0 +1,71 @@
+"""`qr` against SciPy's Householder QR, on a tall matrix."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.linalg
+from harness import compiled, publish, random_matrix, seconds, table
+
+import jaxsketch as js
+
+KEY = jax.random.key(0)
+N, D = 2**19, 256
+
+
+def matrix(condition: float) -> tuple[jax.Array, np.ndarray]:
+    _, host = random_matrix(N, D)
+    if condition > 1:
+        rotation = np.linalg.qr(np.random.default_rng(1).standard_normal((D, D)))[0]
+        mixing = np.geomspace(1, 1 / condition, D)[:, None] * rotation
+        for block in np.split(host, 128):
+            block[:] = block @ mixing
+    return jax.device_put(host, may_alias=True), host
+
+
+def timed(call: Callable[[], Any], A: np.ndarray) -> tuple[float, str]:
+    """The seconds for one call, and its errors in orthogonality and in every 16th row of A."""
+    begin = time.perf_counter()
+    result = jax.block_until_ready(call())
+    elapsed, (Q, R, *order) = time.perf_counter() - begin, map(np.asarray, result)
+    rows = A[::16, order[0]] if order else A[::16]
+    errors = np.linalg.norm(Q.T @ Q - np.eye(D), 2), np.linalg.norm(rows - Q[::16] @ R)
+    return elapsed, f"{errors[0]:.0e}, {errors[1] / np.linalg.norm(rows):.0e}"
+
+
+def row(condition: float, pivoting: bool) -> dict[str, str]:
+    A, host = matrix(condition)
+    options = {"mode": "economic", "pivoting": pivoting, "check_finite": False}
+    peer, peer_errors = timed(lambda: scipy.linalg.qr(host, **options), host)
+    first, errors = timed(lambda: js.qr(KEY, host, pivoting=pivoting), host)
+    eager = min(first, seconds(lambda: js.qr(KEY, host, pivoting=pivoting), 1))
+    call, compiling = compiled(lambda key, A: js.qr(key, A, pivoting=pivoting), KEY, A)
+    jitted = seconds(call, 1)
+    return {
+        "Condition": f"{condition:.0e}" if condition > 1 else "about 1",
+        "Pivoting": "yes" if pivoting else "no",
+        "SciPy, s": f"{peer:.1f}",
+        "Ours, s": f"{eager:.2f}",
+        "Speed-up": f"{peer / eager:.1f}×",
+        "First call": f"{peer / first:.1f}×",
+        "Under `jit`": f"{peer / jitted:.1f}×",
+        "Compile, s": f"{compiling:.1f}",
+        "Our errors": errors,
+        "SciPy's errors": peer_errors,
+    }
+
+
+def main() -> None:
+    publish(
+        "qr",
+        "**Tall QR** of a 2^19 × 256 NumPy array in float64, against `scipy.linalg.qr` in economic "
+        "mode, which was timed once. Outside `jit` nothing is compiled. The errors are ‖QᵀQ − I‖₂ "
+        "and the relative Frobenius norm of A − QR on a sample of rows.",
+        table([row(1, False), row(1e12, False), row(1e12, True)]),
+    )
+
+
+if __name__ == "__main__":
+    main()
