@@ -65,7 +65,9 @@ def formed(X: jax.Array) -> np.ndarray:
 def plain_iterations(name: str) -> int:
     """How many steps conjugate gradients takes without a preconditioner, on the formed matrix."""
     (X, y), steps = load(name, N), []
-    assert scipy.sparse.linalg.cg(formed(X), y, rtol=RTOL, callback=steps.append)[1] == 0
+    product = functools.partial(scipy.linalg.blas.dsymv, 1.0, formed(X).T)
+    K = scipy.sparse.linalg.LinearOperator((N, N), product, dtype=float)
+    assert scipy.sparse.linalg.cg(K, y, rtol=RTOL, callback=steps.append)[1] == 0
     return len(steps)
 
 

@@ -1,5 +1,8 @@
 """Products of a tall matrix with small ones. In NumPy they all work in one buffer."""
 
+import os
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import scipy.linalg
 
@@ -8,8 +11,9 @@ from jaxsketch._core.arrays import Array, namespace
 from jaxsketch.kernels import lapack
 from jaxsketch.kernels.buffers import aligned_empty
 
-# A block of about this many entries stays in cache between two steps.
-_BLOCK_ENTRIES = 2**19
+# Blocks of about this many entries keep temporaries small, and sizes within the 32 bits of BLAS.
+_BLOCK_ENTRIES = 2**21
+_MOST_THREADS = 8
 
 
 def _row_blocks(X: np.ndarray) -> list[slice]:
@@ -22,8 +26,18 @@ def scaled_columns(A: Array, order: Array, scale: Array) -> Array:
     if namespace(A) is not np:
         return rescale(A[:, order], scale)
     X, in_order = aligned_empty(A.shape, A.dtype), (np.diff(order) > 0).all()
-    for rows in _row_blocks(X):
-        np.multiply(A[rows] if in_order else A[rows].take(order, axis=1), scale, out=X[rows])
+
+    def fill(rows: slice) -> None:
+        with np.errstate(all="ignore"):
+            np.multiply(A[rows] if in_order else A[rows].take(order, axis=1), scale, out=X[rows])
+
+    # Most of the time goes into the first touch of each page, which threads can share.
+    blocks = _row_blocks(X)
+    if len(blocks) == 1:
+        fill(blocks[0])
+        return X
+    with ThreadPoolExecutor(min(len(blocks), os.cpu_count() or 1, _MOST_THREADS)) as pool:
+        list(pool.map(fill, blocks))
     return X
 
 
@@ -47,8 +61,6 @@ def multiplied(X: Array, M: Array) -> Array:
 
 def _in_place(routine: str, X: np.ndarray, T: np.ndarray) -> np.ndarray:
     apply = scipy.linalg.get_blas_funcs(routine, (X,))
-    # SciPy's BLAS counts in 32 bits.
-    size = max(2**30 // X.shape[1], 1)
-    for first in range(0, len(X), size):
-        apply(1, T.T, X[first : first + size].T, lower=True, overwrite_b=True)
+    for rows in _row_blocks(X):
+        apply(1, T.T, X[rows].T, lower=True, overwrite_b=True)
     return X

@@ -45,7 +45,7 @@ class KernelMatrix(Operator):
     def _block_size(self, length: int) -> int:
         """How many rows or columns of this length to make at once."""
         # XLA fuses the terms of a short sum away, and needs large blocks to use all its threads.
-        footprint = 2 if self.kernel.footprint <= MOST_TERMS else self.kernel.footprint
+        footprint = 4 if self.kernel.footprint <= MOST_TERMS else self.kernel.footprint
         return max(TILE_ENTRIES // max(length * footprint, 1), 1)
 
     def rows(self, indices: Array) -> Array:

@@ -16,6 +16,8 @@ from jaxsketch._core.arrays import Array
 
 # Longer sums vectorise by themselves, and would take long to compile.
 MOST_TERMS = 32
+# These steps are written out with the sum that they lead to.
+_ENTRYWISE = {"abs", "add", "div", "integer_pow", "mul", "neg", "square", "sub"}
 
 
 def with_sums_written_out(function: Callable[..., Array]) -> Callable[..., Array]:
@@ -26,22 +28,41 @@ def with_sums_written_out(function: Callable[..., Array]) -> Callable[..., Array
 def _evaluate(closed: ClosedJaxpr, arrays: Sequence[Array]) -> list[Array]:
     jaxpr = closed.jaxpr
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *arrays], strict=True))
+    makers = {step.outvars[0]: step for step in jaxpr.eqns if step.primitive.name in _ENTRYWISE}
+    known_terms: dict[Any, list[Array]] = {}
 
     def read(x: Any) -> Array:
         return x.val if isinstance(x, Literal) else values[x]
 
+    def terms(x: Any) -> list[Array]:
+        """The entries of x, each computed on its own if it can be."""
+        step = None if isinstance(x, Literal) else makers.get(x)
+        if step is None or any(y.aval.shape not in ((), x.aval.shape) for y in step.invars):
+            return list(jnp.ravel(read(x)))
+        if x not in known_terms:
+            parts = [terms(y) if y.aval.shape else [read(y)] * x.aval.size for y in step.invars]
+            entries = zip(*parts, strict=True)
+            known_terms[x] = [step.primitive.bind(*entry, **step.params) for entry in entries]
+        return known_terms[x]
+
     for step in jaxpr.eqns:
-        values.update(zip(step.outvars, _results(step, jaxpr, read), strict=True))
+        if step.primitive.name == "jit":
+            results = _evaluate(step.params["jaxpr"], [read(x) for x in step.invars])
+        elif _is_short_sum(step):
+            total = functools.reduce(jax.lax.add, terms(step.invars[0]))
+            results = [total.reshape(step.outvars[0].aval.shape)]
+        else:
+            results = _as_it_is(step, jaxpr, read)
+        values.update(zip(step.outvars, results, strict=True))
     return [read(x) for x in jaxpr.outvars]
 
 
-def _results(step: JaxprEqn, jaxpr: Jaxpr, read: Callable[[Any], Array]) -> list[Array]:
-    if step.primitive.name == "jit":
-        return _evaluate(step.params["jaxpr"], [read(x) for x in step.invars])
-    if step.primitive.name == "reduce_sum":
-        terms, total = read(step.invars[0]), step.outvars[0].aval
-        if total.size == 1 < terms.size <= MOST_TERMS:
-            return [functools.reduce(jax.lax.add, list(jnp.ravel(terms))).reshape(total.shape)]
+def _is_short_sum(step: Any) -> bool:
+    is_sum = step.primitive.name == "reduce_sum"
+    return is_sum and step.outvars[0].aval.size == 1 < step.invars[0].aval.size <= MOST_TERMS
+
+
+def _as_it_is(step: JaxprEqn, jaxpr: Jaxpr, read: Callable[[Any], Array]) -> list[Array]:
     inputs = list(dict.fromkeys(x for x in step.invars if not isinstance(x, Literal)))
     alone = jaxpr.replace(
         constvars=[], invars=inputs, outvars=step.outvars, eqns=[step], effects=step.effects

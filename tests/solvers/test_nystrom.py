@@ -192,3 +192,10 @@ def test_bad_arguments(method):
         method(KEY, np.ones((5, 4)), 2)
     with pytest.raises(TypeError, match="first argument"):
         method(np.eye(4), KEY, 2)
+
+
+def test_pivots_at_the_level_of_rounding_do_not_magnify_it():
+    A = dense_gaussian_kernel(normal((600, 6)), 10.0)
+    for key in jax.random.split(KEY, 4):
+        result = js.pivoted_cholesky(key, np.float32(A), 150)
+        assert result.ok and np.diag(A - formed(result)).min() > -1e-5

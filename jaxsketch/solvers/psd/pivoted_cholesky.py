@@ -25,7 +25,7 @@ from jaxsketch.kernels.buffers import filled, set_entries, set_rows
 from jaxsketch.kernels.control import while_loop
 from jaxsketch.kernels.sharding import with_automatic_axes
 from jaxsketch.linalg.derivatives import Perturbation, with_tangent
-from jaxsketch.linalg.rounding import rank_cutoff
+from jaxsketch.linalg.rounding import epsilon, rank_cutoff
 from jaxsketch.linalg.symmetry import beyond_rounding, is_unsymmetric
 from jaxsketch.operators.base import Operator
 from jaxsketch.operators.dense import Dense
@@ -37,6 +37,8 @@ from jaxsketch.solvers.psd.approximation import Factor, Nystrom, moving_factor, 
 # The most pivots in a round, and how many candidates are drawn for each.
 _BLOCK = 64
 _CANDIDATES = 3
+# What is left of a diagonal entry is noise below this many of its nuggets.
+_NOISE = 4
 
 
 def pivoted_cholesky(key: Array, A: Any, rank: int) -> Nystrom:
@@ -75,7 +77,12 @@ def _approximate(words: Array, A: Operator, rank: int) -> Nystrom:
     A, xp = _readable(A), A._xp
     diagonal = A.diagonal()
     factor, pivots = _eliminate(words, stop_gradient(A), stop_gradient(diagonal), rank, 0.0)
-    F = with_tangent(_factor_rule, factor.F[:, :rank], (pivots[:rank], factor.scale), A)
+    known = (
+        pivots[:rank],
+        factor.scale,
+        _nugget(rescale(stop_gradient(diagonal), 1 / factor.scale), rank),
+    )
+    F = with_tangent(_factor_rule, factor.F[:, :rank], known, A)
     left = xp.maximum(diagonal.real / factor.scale - squared_norms(F, 1), 0)
     return to_nystrom(factor._replace(F=F), left.sum() * factor.scale)
 
@@ -98,6 +105,15 @@ def _submatrix(A: Any, indices: Array) -> Array:
 
 def _columns_as_rows(A: Operator, indices: Array) -> Array:
     return conj(A.rows(indices)) if A._is_dense else A.columns(indices).T
+
+
+class _Scaled(NamedTuple):
+    """A / scale, with the largest entry of its diagonal and the `_nugget` of each."""
+
+    A: Operator
+    scale: Array
+    size: Array
+    nugget: Array
 
 
 class _State(NamedTuple):
@@ -123,43 +139,14 @@ class _State(NamedTuple):
 def _eliminate(
     words: Array, A: Operator, diagonal: Array, rank: int, enough: Array | float
 ) -> tuple[Factor, Array]:
-    xp, seed = A._xp, seeding.seeds(words, "pivoted cholesky")[0]
+    seed = seeding.seeds(words, "pivoted cholesky")[0]
     block = min(_BLOCK, rank) if has_cheap_entries(A) else 1
     scale = binary_scale(largest(diagonal))
     diagonal = rescale(diagonal, 1 / scale)
-    size, noise = largest(diagonal), rank_cutoff(A.dtype) * abs(diagonal)
+    matrix = _Scaled(A, scale, largest(diagonal), _nugget(diagonal, rank))
 
     def advance(state: _State) -> _State:
-        F = filled(state.rows, state.count)
-        candidates, bars = _propose(seeding.fold_in(seed, state.rounds), state.left, block)
-        if block == 1:
-            core = state.left[candidates][:, None].astype(A.dtype)
-        else:
-            known = dot(F[:, candidates].T, conj(F[:, candidates]))
-            core = rescale(_submatrix(A, candidates), 1 / scale) - known
-        bars = xp.maximum(bars, noise[candidates] / 2)
-        order, taken, whitener = _thin(core, bars, xp.minimum(rank - state.count, block), block)
-        pivots = candidates[order]
-        columns = rescale(_columns_as_rows(A, pivots), 1 / scale) - dot(adjoint(F[:, pivots]), F)
-        rows = dot(conj(whitener), columns)
-        left = state.left - squared_norms(rows)
-        finite = xp.isfinite(left).all() & xp.isfinite(core).all()
-        # Earlier columns vanish at these pivots only if A is Hermitian.
-        earlier = xp.where(state.pivots[None] >= 0, columns[:, state.pivots], 0)
-        unsymmetric = is_unsymmetric(core, size) | beyond_rounding(largest(earlier, None), size)
-        faults = xp.stack([~finite, unsymmetric, beyond_rounding(-left.min(), size)])
-        # The first candidate fails only if what was left of it is noise.
-        left = set_entries(xp.where(left > noise, left, 0), candidates[:1], xp.zeros_like(left[:1]))
-        # A round that shows a fault is dropped, which leaves a valid preconditioner.
-        taken = taken & ~faults.any()
-        return _State(
-            set_rows(state.rows, state.count, xp.where(taken[:, None], rows, 0)),
-            set_rows(state.pivots, state.count, xp.where(taken, pivots, -1)),
-            left,
-            state.count + taken.sum(dtype=np.int32),
-            state.rounds + 1,
-            faults,
-        )
+        return _round(matrix, state, seeding.fold_in(seed, state.rounds), rank, block)
 
     def unfinished(state: _State) -> Array:
         wanted = (state.count < rank) & (state.left.sum() > enough / scale)
@@ -168,6 +155,61 @@ def _eliminate(
     end = while_loop(unfinished, advance, _start(diagonal, rank + block), (A, seed, enough))
     codes = Status.NON_FINITE, Status.NOT_SYMMETRIC, Status.INDEFINITE
     return Factor(end.rows.T, scale, dict(zip(codes, end.faults, strict=True))), end.pivots
+
+
+def _nugget(diagonal: Array, rank: int) -> Array:
+    """What is added to a pivot, so that small ones do not magnify rounding errors.
+
+    It must exceed the norm of those errors among the pivots, which is about eps √rank / 2.
+    """
+    return max(rank_cutoff(diagonal.dtype), 1.5 * rank**0.5 * epsilon(diagonal.dtype)) * abs(
+        diagonal
+    )
+
+
+def _with_nugget(columns: Array, pivots: Array, nugget: Array) -> Array:
+    """For the columns at some pivots, stored as rows."""
+    xp = namespace(columns)
+    on_diagonal = xp.arange(len(nugget), dtype=np.int32)[None] == pivots[:, None]
+    return xp.where(on_diagonal, columns + nugget[pivots, None].astype(columns.dtype), columns)
+
+
+def _round(matrix: _Scaled, state: _State, seed: Array, rank: int, block: int) -> _State:
+    """Draws candidates, thins them, and eliminates those that remain."""
+    (A, scale, size, nugget), xp, F = matrix, matrix.A._xp, filled(state.rows, state.count)
+    candidates, bars = _propose(seed, state.left, block)
+    if block == 1:
+        core = state.left[candidates][:, None].astype(A.dtype)
+    else:
+        known = dot(F[:, candidates].T, conj(F[:, candidates]))
+        core = rescale(_submatrix(A, candidates), 1 / scale) - known
+    bars = xp.maximum(bars, _NOISE / 2 * nugget[candidates]) + nugget[candidates]
+    core = core + xp.diag(nugget[candidates].astype(A.dtype))
+    order, taken, whitener = _thin(core, bars, xp.minimum(rank - state.count, block), block)
+
+    pivots = candidates[order]
+    columns = _with_nugget(rescale(_columns_as_rows(A, pivots), 1 / scale), pivots, nugget)
+    columns = columns - dot(adjoint(F[:, pivots]), F)
+    rows = dot(conj(whitener), columns)
+    left = state.left - squared_norms(rows)
+
+    finite = xp.isfinite(left).all() & xp.isfinite(core).all()
+    # The new columns vanish at the earlier pivots only if A is Hermitian.
+    earlier = xp.where(state.pivots[None] >= 0, columns[:, state.pivots], 0)
+    unsymmetric = is_unsymmetric(core, size) | beyond_rounding(largest(earlier, None), size)
+    faults = xp.stack([~finite, unsymmetric, beyond_rounding(-left.min(), size)])
+    # A round that shows a fault is dropped, which leaves a valid preconditioner.
+    taken = taken & ~faults.any()
+    # The first candidate is either a pivot now, or had nothing but noise left.
+    left = xp.where(left > _NOISE * nugget, left, 0)
+    return _State(
+        set_rows(state.rows, state.count, xp.where(taken[:, None], rows, 0)),
+        set_rows(state.pivots, state.count, xp.where(taken, pivots, -1)),
+        set_entries(left, candidates[:1], xp.zeros_like(left[:1])),
+        state.count + taken.sum(dtype=np.int32),
+        state.rounds + 1,
+        faults,
+    )
 
 
 def _start(diagonal: Array, room: int) -> _State:
@@ -226,11 +268,11 @@ def _padded_inverse(L: Array, kept: Array) -> Array:
 
 
 def _factor_rule(F: Array, constants: Any, change: Perturbation) -> Array:
-    pivots, scale = constants
+    pivots, scale, nugget = constants
     W = adjoint(_padded_inverse(stop_gradient(F)[pivots], pivots >= 0))
 
     def factor(A: Operator) -> Array:
-        Y = rescale(A.columns(pivots), 1 / scale)
+        Y = _with_nugget(rescale(A.columns(pivots), 1 / scale).T, pivots, nugget).T
         return moving_factor(W, Y, Y[pivots])
 
     return change.of(factor)
