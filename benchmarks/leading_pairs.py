@@ -32,10 +32,10 @@ def fewest_steps(name: str, error: Callable[[int], float], first: int, stride: i
     return steps
 
 
-def compare(contestants: dict[str, Contestant], error: Callable[[Any], float]) -> str:
+def compare(contestants: dict[str, Contestant], error: Callable[[Any], float], rounds: int) -> str:
     """A table in which the first contestant is the yardstick."""
     errors = {name: error(call()) for name, (call, _) in contestants.items()}
-    times = race({name: call for name, (call, _) in contestants.items()}, rounds=2, repeats=1)
+    times = race({name: call for name, (call, _) in contestants.items()}, rounds=rounds, repeats=1)
     firsts = {name: times[name] + compiling for name, (_, compiling) in contestants.items()}
     ours = next(iter(contestants))
     return table(
@@ -78,7 +78,7 @@ def singular_triplets() -> str:
         "`svds`, PROPACK": (lambda: svds(tol=TOL, solver="propack"), 0.0),
         f"matfree, {steps} steps": compiled(functools.partial(by_matfree, steps), A),
     }
-    return compare(contestants, error)
+    return compare(contestants, error, rounds=1)
 
 
 def trained_network() -> tuple[Callable[[jax.Array], jax.Array], jax.Array]:
@@ -124,14 +124,21 @@ def hessian_eigenpairs() -> str:
     def ours(w: jax.Array) -> js.Eigenpairs:
         return js.randomized_eigh(KEY, js.hessian_operator(loss, w), PAIRS, tol=TOL)
 
+    def by_eigsh(multiply: Callable[[np.ndarray], Any]) -> Callable[[], Any]:
+        matrix = scipy.sparse.linalg.LinearOperator(H.shape, multiply, dtype=float)
+        return lambda: scipy.sparse.linalg.eigsh(matrix, PAIRS, tol=TOL, rng=0)
+
+    anew = jax.jit(lambda w, x: jax.jvp(jax.grad(loss), (w,), (x,))[1])
+    plain, plain_compiling = functools.partial(anew, w), compiled(anew, w, w)[1]
     lobpcg = jax.jit(by_lobpcg)
     steps = fewest_steps("LOBPCG", lambda steps: error(lobpcg(steps, w)), 20, 10)
     contestants = {
         "`randomized_eigh`": compiled(ours, w),
-        "`eigsh`": (lambda: scipy.sparse.linalg.eigsh(H, PAIRS, tol=TOL, rng=0), compiling),
+        "`eigsh`": (by_eigsh(H.matvec), compiling),
+        "`eigsh`, product not linearised": (by_eigsh(plain), plain_compiling),
         f"`lobpcg_standard`, {steps} steps": compiled(functools.partial(by_lobpcg, steps), w),
     }
-    return compare(contestants, error)
+    return compare(contestants, error, rounds=3)
 
 
 def main() -> None:

@@ -12,16 +12,15 @@ from harness import compiled, publish, random_matrix, seconds, table
 import jaxsketch as js
 
 KEY = jax.random.key(0)
-N, D = 2**19, 256
+N, D, CONDITION = 2**19, 256, 1e12
 
 
-def matrix(condition: float) -> tuple[jax.Array, np.ndarray]:
+def matrix() -> tuple[jax.Array, np.ndarray]:
     _, host = random_matrix(N, D)
-    if condition > 1:
-        rotation = np.linalg.qr(np.random.default_rng(1).standard_normal((D, D)))[0]
-        mixing = np.geomspace(1, 1 / condition, D)[:, None] * rotation
-        for block in np.split(host, 128):
-            block[:] = block @ mixing
+    rotation = np.linalg.qr(np.random.default_rng(1).standard_normal((D, D)))[0]
+    mixing = np.geomspace(1, 1 / CONDITION, D)[:, None] * rotation
+    for block in np.split(host, 128):
+        block[:] = block @ mixing
     return jax.device_put(host, may_alias=True), host
 
 
@@ -35,8 +34,8 @@ def timed(call: Callable[[], Any], A: np.ndarray) -> tuple[float, str]:
     return elapsed, f"{errors[0]:.0e}, {errors[1] / np.linalg.norm(rows):.0e}"
 
 
-def row(condition: float, pivoting: bool) -> dict[str, str]:
-    A, host = matrix(condition)
+def row(pivoting: bool) -> dict[str, str]:
+    A, host = matrix()
     options = {"mode": "economic", "pivoting": pivoting, "check_finite": False}
     peer, peer_errors = timed(lambda: scipy.linalg.qr(host, **options), host)
     first, errors = timed(lambda: js.qr(KEY, host, pivoting=pivoting), host)
@@ -44,7 +43,6 @@ def row(condition: float, pivoting: bool) -> dict[str, str]:
     call, compiling = compiled(lambda key, A: js.qr(key, A, pivoting=pivoting), KEY, A)
     jitted = seconds(call, 1)
     return {
-        "Condition": f"{condition:.0e}" if condition > 1 else "about 1",
         "Pivoting": "yes" if pivoting else "no",
         "SciPy, s": f"{peer:.1f}",
         "Ours, s": f"{eager:.2f}",
@@ -60,10 +58,11 @@ def row(condition: float, pivoting: bool) -> dict[str, str]:
 def main() -> None:
     publish(
         "qr",
-        "**Tall QR** of a 2^19 × 256 NumPy array in float64, against `scipy.linalg.qr` in economic "
-        "mode, which was timed once. Outside `jit` nothing is compiled. The errors are ‖QᵀQ − I‖₂ "
+        "**Tall QR** of a 2^19 × 256 NumPy array in float64 of condition 1e12, against "
+        "`scipy.linalg.qr` in economic mode, which was timed once. Outside `jit` nothing is "
+        "compiled. The errors are ‖QᵀQ − I‖₂ "
         "and the relative Frobenius norm of A − QR on a sample of rows.",
-        table([row(1, False), row(1e12, False), row(1e12, True)]),
+        table([row(False), row(True)]),
     )
 
 

@@ -1,14 +1,9 @@
 """Arrays that a loop fills a block of rows at a time, in JAX or in NumPy."""
 
-import math
-
 import jax
 import numpy as np
 
 from jaxsketch._core.arrays import Array, namespace
-
-# XLA uses host memory in place if it has this alignment.
-_ALIGNMENT = 64
 
 
 def get_rows(buffer: Array, first: Array, count: int) -> Array:
@@ -37,10 +32,3 @@ def set_entries(vector: Array, indices: Array, values: Array) -> Array:
 def filled(buffer: Array, count: Array) -> Array:
     """A buffer that is zero from row `count` on. NumPy drops those rows, and JAX cannot."""
     return buffer[:count] if namespace(buffer) is np else buffer
-
-
-def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """An uninitialised array that `jax.device_put` takes without a copy."""
-    size = math.prod(shape) * dtype.itemsize
-    raw = np.empty(size + _ALIGNMENT, np.uint8)
-    return raw[-raw.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)

@@ -8,8 +8,8 @@ import scipy.linalg
 
 from jaxsketch._core.arithmetic import dot, rescale
 from jaxsketch._core.arrays import Array, namespace
+from jaxsketch._core.inputs import aligned_empty
 from jaxsketch.kernels import lapack
-from jaxsketch.kernels.buffers import aligned_empty
 
 # Blocks of about this many entries keep temporaries small, and sizes within the 32 bits of BLAS.
 _BLOCK_ENTRIES = 2**21

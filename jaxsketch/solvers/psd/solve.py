@@ -61,7 +61,6 @@ class _Options:
     rtol: float | None
     max_iterations: int
     rounded: bool
-    flushed: bool
 
 
 def solve_psd(
@@ -121,7 +120,6 @@ def solve_psd(
         None if rtol is None else static_float("rtol", rtol, below=1.0),
         static_int("max_iterations", max_iterations, maximum=2**31 - 1),
         problem.rounded,
-        problem.flushed,
     )
     S = pairs = None
     if preconditioner is not None:
@@ -129,7 +127,11 @@ def solve_psd(
     elif options.rank != 0 and (sketch is not None or not has_cheap_entries(A)):
         m = options.rank or largest_rank(A, by_products=True)
         S = draw(family_for(None, sketch), key, m, A)
-    return _solve(seeding.key_words(key), S, pairs, A, problem.b, problem.ridge, options)
+    words, flushed = (
+        seeding.key_words(key),
+        np.False_ if problem.flushed is None else problem.flushed,
+    )
+    return _solve(words, S, pairs, A, problem.b, problem.ridge, flushed, options)
 
 
 def _eigenpairs_of(N: Any, A: Operator, *, alone: bool) -> tuple[Array, Array]:
@@ -145,7 +147,7 @@ def _eigenpairs_of(N: Any, A: Operator, *, alone: bool) -> tuple[Array, Array]:
     return N.eigenvalues, N.eigenvectors
 
 
-@program(6)
+@program(7)
 @with_automatic_axes
 def _solve(
     words: Array,
@@ -154,6 +156,7 @@ def _solve(
     A: Operator,
     b: Array,
     shift: Array,
+    flushed: Array,
     options: _Options,
 ) -> PSDSolution:
     B = b if b.ndim == 2 else b[:, None]
@@ -165,7 +168,7 @@ def _solve(
         end = end._replace(x=x, residual=fixed - shifted_product(system.A, system.shift, x))
     faults = system.faults(fixed, end, lenient=options.rtol is None, precision=precision)
     faults = {code: columns.any() for code, columns in faults.items()}
-    status = status_of(invalid, faults, {Status.ILL_CONDITIONED: options.flushed})
+    status = status_of(invalid, faults, {Status.ILL_CONDITIONED: flushed})
     valid = (system.limit > 0) & (status != Status.NON_FINITE.value)
     X = system.differentiable(nan_unless(valid, end.x), A, shift, B)
     residual_norm = norm(end.residual).reshape(b.shape[1:])
