@@ -129,18 +129,15 @@ def scipy_count_sketch(m: int, A: Any) -> list[Callable[[], Any]]:
     return [lambda: scipy.linalg.clarkson_woodruff_transform(A, m, 0)]
 
 
-# The peer, and the least speed-up over it that is aimed for.
 PEERS = {
-    "count_sketch": (scipy_count_sketch, 1.5),
-    "sparse_sign": (scipy_sparse_sign, 3),
-    "srft": (scipy_srft, 1),
-    "srct": (scipy_srct, 1),
+    "count_sketch": scipy_count_sketch,
+    "sparse_sign": scipy_sparse_sign,
+    "srft": scipy_srft,
+    "srct": scipy_srct,
 }
 
 
-def comparison(
-    name: str, operand: str, A: Any, peers: list[Callable[[], Any]], target: float
-) -> dict[str, str]:
+def comparison(name: str, operand: str, A: Any, peers: list[Callable[[], Any]]) -> dict[str, str]:
     ours = harness.compiled(product(FAMILIES[name][0], 16 * A.shape[1]), KEY, A)[0]
     calls = {"ours": ours} | {f"peer {index}": call for index, call in enumerate(peers)}
     # SciPy's transforms take seconds, and the margin over them is wide.
@@ -152,7 +149,6 @@ def comparison(
         "ms": f"{1e3 * seconds:.1f}",
         "SciPy, ms": f"{1e3 * peer:.1f}",
         "Speed-up": f"{peer / seconds:.1f}",
-        "Target": f"{target:g}",
     }
 
 
@@ -173,11 +169,10 @@ def dense_operands(overview: dict[str, dict[str, str]]) -> list[dict[str, str]]:
             print(name, label, overview[name][label], file=sys.stderr, flush=True)
             overview[name]["Compiling, s"] = f"{cost.compile_seconds:.1f}"
             if name in PEERS:
-                make, target = PEERS[name]
-                calls = make(m, host)
+                calls = PEERS[name](m, host)
                 if name != "count_sketch" and dtype == np.float32:  # SciPy draws its own.
                     np.testing.assert_allclose(calls[0](), family(KEY, m, A) @ A, atol=1e-3)
-                comparisons.append(comparison(name, label, A, calls, target))
+                comparisons.append(comparison(name, label, A, calls))
     return comparisons
 
 
@@ -188,9 +183,7 @@ def sparse_operands() -> list[dict[str, str]]:
             A = scipy.sparse.random_array((n, d), density=density, format="csr", rng=rng)
             peers = [*scipy_count_sketch(16 * d, A), *scipy_count_sketch(16 * d, A.tocsc())]
             label = f"{n:,} × {d}, {density:.0%} non-zero"
-            comparisons.append(
-                comparison("count_sketch", label, BCOO.from_scipy_sparse(A), peers, 1)
-            )
+            comparisons.append(comparison("count_sketch", label, BCOO.from_scipy_sparse(A), peers))
     return comparisons
 
 
@@ -218,6 +211,22 @@ def lazy_product() -> str:
     )
 
 
+def gaussian_against_numpy() -> str:
+    (A, host), m = harness.random_matrix(2**15, 128), 2048
+    rng, block = np.random.default_rng(0), np.empty((m, 1024))
+
+    def by_numpy() -> np.ndarray:
+        parts = np.split(host, len(host) // block.shape[1])
+        return sum(rng.standard_normal(out=block) @ part for part in parts) / m**0.5
+
+    calls = {"ours": harness.compiled(product(js.gaussian, m), KEY, A)[0], "NumPy": by_numpy}
+    ours, peer = harness.race(calls, rounds=2, repeats=1).values()
+    return (
+        f"`gaussian` takes {len(A):,} × {A.shape[1]} to {m:,} rows in {1e3 * ours:.0f} ms. NumPy, "
+        f"drawing the matrix in blocks and multiplying, takes {peer / ours:.1f} times as long."
+    )
+
+
 def main() -> None:
     overview = {name: {"Family": f"`{name}`", "Compiling, s": ""} for name in FAMILIES}
     comparisons = sorted(
@@ -227,14 +236,15 @@ def main() -> None:
     harness.publish(
         "families",
         "Drawing a sketch of m = 16d rows and applying it, compiled. Each cell gives the time, the "
-        "same in reads of A (target for `count_sketch`: 2.5), and the memory beyond the operand "
-        "and the result as a share of A (target: 25%). The last column is the growth in time from "
+        "same in reads of A, and the memory beyond the operand "
+        "and the result as a share of A. The last column is the growth in time from "
         f"{GROWTH_SHAPE[0]:,} × {GROWTH_SHAPE[1]} to ten times the rows at m = {GROWTH_M}, with "
         "that of the stated cost "
         "in brackets; the shorter matrix fits in the L3 cache. The tensor families get an "
         "unstructured operand here, and the leverage families estimate their scores.",
         harness.table(list(overview.values())),
         lazy_product(),
+        gaussian_against_numpy(),
         "The peers are `scipy.linalg.clarkson_woodruff_transform`, a ready `scipy.sparse` matrix "
         "with the same entries, and the same transforms by `scipy.fft` on two workers. SciPy gets "
         "the faster of CSR and CSC. For a sparse A it returns a sparse result, and jaxsketch a "

@@ -33,12 +33,15 @@ def against_peers(bits: int, d: int, dtype: type) -> tuple[dict[str, str], dict[
     m, flipped, work = 16 * d, np.ascontiguousarray(host.T), np.empty_like(host)
     call, compiling = ours(A, m)
     passes = reads(A)
+    S, by_columns = js.mixed_srht(KEY, m, A), flipped.T
     variants = {
         "`mixed_srht`": ours(A, m, js.mixed_srht)[0],
+        "The same, from NumPy": lambda: S @ host,
+        "The same, column-major": lambda: S @ by_columns,
         "`S.T @ Y`": compiled(lambda key, Y: js.srht(key, m, len(A)).T @ Y, KEY, A[:m])[0],
     }
     for path in ("avx2", "baseline", "portable"):
-        if path in js.kernel_info().available:
+        if path in js.kernel_info().available and path != js.kernel_info().instruction_set:
             with js.use_kernels(path):
                 variants[path] = ours(A, m)[0]
     flipped_peer = functools.partial(peer, flipped, m, 1, work.reshape(d, -1))
@@ -48,9 +51,9 @@ def against_peers(bits: int, d: int, dtype: type) -> tuple[dict[str, str], dict[
     main = {
         "A": name,
         "`srht`, ms": f"{1e3 * time:.1f}",
-        "Against `fht-cpu` (target 10)": f"{by_rows / time:.1f}×",
-        "Against `fht-cpu` on Aᵀ (target 1.5)": f"{times['flipped'] / time:.1f}×",
-        "Reads of A (at most 5, aim 2)": f"{time / min(map(times.__getitem__, passes)):.1f}",
+        "Against `fht-cpu`": f"{by_rows / time:.1f}×",
+        "Against `fht-cpu` on Aᵀ": f"{times['flipped'] / time:.1f}×",
+        "Reads of A": f"{time / min(map(times.__getitem__, passes)):.1f}",
         "Compile, s": f"{compiling:.2f}",
     }
     return main, {"A": name} | {key: f"{times[key] / time:.1f}" for key in variants}
@@ -73,6 +76,20 @@ def other_shapes(shapes: list[tuple[str, int, int]]) -> list[dict[str, str]]:
     ]
 
 
+def narrow(d: int) -> dict[str, str]:
+    n = 2**24 // d
+    A = random_matrix(n, d, np.float64)[0]
+    # BLAS and XLA read short rows slowly, so the yardstick is the same memory in longer rows.
+    passes = reads(A.reshape(-1, 128))
+    times = race({"ours": ours(A, 2048, js.mixed_srht)[0], **passes}, rounds=2, repeats=3)
+    return {
+        "A, float64": f"{n:,} × {d}",
+        "ms": f"{1e3 * times['ours']:.1f}",
+        "ns an entry": f"{1e9 * times['ours'] / A.size:.2f}",
+        "Reads of A": f"{times['ours'] / min(map(times.__getitem__, passes)):.1f}",
+    }
+
+
 def main() -> None:
     warnings.filterwarnings("ignore", "Array is not F-contiguous")
     peers, variants = zip(*(against_peers(*shape) for shape in SHAPES), strict=True)
@@ -91,10 +108,13 @@ def main() -> None:
         "signs, transform and selection on all cores. One read is the faster of XLA's and NumPy's "
         "`A @ x`. Each time is the best of several runs.",
         table(peers),
-        "Time relative to `srht` above, for the default family, the transpose and the other paths:",
+        "Time relative to `srht` above, for the default family, the transpose and the other "
+        "paths. From NumPy the sketch is drawn beforehand, and nothing is compiled:",
         table(variants),
         "`mixed_srht` with m = 2048 as n grows, and on narrow or odd widths:",
         table(other_shapes(shapes)),
+        "The same on narrow matrices, against one read of as many bytes in rows of 128 entries:",
+        table([narrow(d) for d in (1, 4, 8, 16)]),
     )
 
 

@@ -163,7 +163,7 @@ def _run_on_host(
     if isa is None or (native := handler(**params)) is None:
         wide = jax.enable_x64.value or dtype in (np.float64, np.complex128)
         with jax.core.eval_context(), jax.enable_x64(wide):
-            arrays = [np.asarray(x, x.dtype.type) for x in operands]
+            arrays: list[Any] = [np.asarray(x, x.dtype.type) for x in operands]
             return np.array(_run_eagerly(primitive, *arrays, isa=isa, batch_rank=0, **params))
     target, attributes = native
     attributes = {**attributes, "isa": backend.INSTRUCTION_SETS.index(isa), "batch_rank": 0}

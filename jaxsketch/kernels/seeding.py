@@ -44,7 +44,7 @@ def first_words(seed: Array, count: int) -> Array:
 
 def key_words(key: Array) -> Array:
     """The two words that stand for a typed key: in NumPy if they can be read now, at no cost."""
-    data = jax.random.key_data(key)
+    data: Array = jax.random.key_data(key)
     data = (np.asarray(data) if _is_at_hand(key) else data).reshape(-1, 2)
     return functools.reduce(lambda seed, more: words_at(seed, more[None])[0], data)
 
@@ -91,9 +91,8 @@ def _is_at_hand(key: Array) -> bool:
     """Whether a key is in the memory of this process, and nothing is being traced or sharded."""
     if isinstance(key, jax.core.Tracer) or backend.is_tracing():
         return False
-    sharding = key.sharding
     return (
-        isinstance(sharding, jax.sharding.SingleDeviceSharding)
-        and next(iter(sharding.device_set)).platform == "cpu"
+        isinstance(key.sharding, jax.sharding.SingleDeviceSharding)
+        and key.device.platform == "cpu"
         and jax.sharding.get_abstract_mesh().empty
     )
