@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxsketch._core.inputs import aligned_empty
 from jaxsketch.kernels import backend
 
 # XLA's numbers for the types that kernels use.
@@ -65,6 +66,12 @@ def call(
     return result
 
 
+def new_result(shape: tuple[int, ...], dtype: type) -> np.ndarray:
+    """An uninitialised array. A large one is aligned, so that JAX can take it without a copy."""
+    result: np.ndarray = np.empty(shape, dtype)
+    return result if result.nbytes <= _SMALL_COPY_BYTES else aligned_empty(shape, result.dtype)
+
+
 def reads_in_place(target: str, position: int, x: np.ndarray) -> bool:
     """Whether a handler can take `x` as it lies, for the operand at a position."""
     flags = x.flags
@@ -74,7 +81,7 @@ def reads_in_place(target: str, position: int, x: np.ndarray) -> bool:
 
 def row_major(x: np.ndarray) -> np.ndarray:
     """A row-major, aligned copy in the machine's byte order, fast also from column-major order."""
-    result = np.empty(x.shape, x.dtype.type)
+    result = new_result(x.shape, x.dtype.type)
     suits_kernel = x.ndim == 2 and x.dtype.char in "fdFD" and x.flags.aligned and x.dtype.isnative
     if suits_kernel and x.nbytes > _SMALL_COPY_BYTES and backend.instruction_set():
         return call("jaxsketch_row_major", {"isa": 0, "batch_rank": 0}, [x], result)

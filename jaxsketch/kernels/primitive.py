@@ -167,4 +167,4 @@ def _run_on_host(
             return np.array(_run_eagerly(primitive, *arrays, isa=isa, batch_rank=0, **params))
     target, attributes = native
     attributes = {**attributes, "isa": backend.INSTRUCTION_SETS.index(isa), "batch_rank": 0}
-    return direct.call(target, attributes, operands, np.empty(shape, dtype))
+    return direct.call(target, attributes, operands, direct.new_result(shape, dtype))

@@ -4,8 +4,6 @@ After a large product, OpenBLAS's threads spin for tens of milliseconds, and slo
 follow by up to half. A solver alternates the two, so it loses less to a product of our own.
 """
 
-import numpy as np
-
 from jaxsketch._core.arithmetic import dot
 from jaxsketch._core.arrays import Array
 from jaxsketch.kernels import backend, direct, normal
@@ -29,7 +27,7 @@ def multiply(a: Array, b: Array) -> Array:
     if b.nbytes > _LARGEST_RIGHT_BYTES:
         return dot(a, b)
     attributes = {"isa": backend.INSTRUCTION_SETS.index(backend.instruction_set()), "batch_rank": 0}
-    result = np.empty((len(a), b.shape[1]), a.dtype.type)
+    result = direct.new_result((len(a), b.shape[1]), a.dtype.type)
     return direct.call("jaxsketch_product", attributes, (a, b), result)
 
 
