@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import optax
 from harness import MANUAL, extra_memory, publish, race, table
 
 import jaxsketch as js
@@ -68,6 +69,27 @@ def compile_time(name: str, gradient: bool, n: int, d: int) -> dict[str, float]:
     function = jax.grad(lambda *args: solve(*args).x.sum(), (1, 2)) if gradient else solve
     A, b = jax.ShapeDtypeStruct((n, d), float), jax.ShapeDtypeStruct((n,), float)
     return {"seconds": once(lambda: jax.jit(function).lower(KEY, A, b).compile())}
+
+
+def first_trials() -> dict[str, float]:
+    A, b = problem(4096, 8)
+    return {"seconds": once(lambda: js.montecarlo.linf_deviations(KEY, A, b, 200, 100))}
+
+
+def first_step() -> dict[str, float]:
+    loss, (X, y) = optax.sigmoid_binary_cross_entropy, problem(20_000, 32)
+    optimizer, w = js.sketched_newton(KEY, js.linear_curvature(loss)), np.zeros(32)
+
+    def objective(w: jax.Array, inputs: jax.Array, targets: jax.Array) -> jax.Array:
+        return loss(inputs @ w, targets).mean()
+
+    @jax.jit
+    def step(w: jax.Array, state: Any, **data: jax.Array) -> Any:
+        value, grad = jax.value_and_grad(objective)(w, **data)
+        return optimizer.update(grad, state, w, value=value, value_fn=objective, **data)
+
+    state = optimizer.init(w)
+    return {"seconds": once(lambda: step(w, state, inputs=X, targets=1.0 * (y > 0)))}
 
 
 def many_row_counts() -> dict[str, float]:
@@ -171,6 +193,10 @@ def main() -> None:
         layouts_table(),
         "Tracing and compiling inside `jax.jit`. The gradient is in A and b.",
         compile_table(),
+        f"The first `linf_deviations`, 100 trials at 4,096 × 8, takes "
+        f"{in_new_process(first_trials)['seconds']:.2f} s. The first jitted step of "
+        f"`sketched_newton`, on a logistic regression of 20,000 × 32, takes "
+        f"{in_new_process(first_step)['seconds']:.2f} s. "
         "Both solvers on 200 further row counts raise the peak memory by "
         f"{in_new_process(many_row_counts)['bytes'] / 2**20:.1f} MiB.",
     )
