@@ -19,6 +19,7 @@ jax.config.update("jax_enable_x64", True)
 
 # Results from a second machine go to a subfolder.
 RESULTS = Path(__file__).parent / "results" / os.environ.get("JAXSKETCH_MACHINE", "")
+MANUAL = Path(__file__).parent.parent / "docs"
 # BLAS and OpenMP threads spin for a while after a call, which would slow the next contestant.
 SETTLE_SECONDS = 0.2
 

@@ -67,7 +67,7 @@ def main() -> None:
         f"A is {D} circular shifts of a pulse of length {N:,}, applied by FFT in float64. The "
         f"pulse's spectrum spans a ratio of {condition:.0e}, which is about the condition number. "
         "Times are of the first call, compiling included. Memory is a share of the dense matrix's. "
-        "`lsmr` is stopped after twice as many products as `lstsq` took.",
+        "`lsmr` is stopped after as many iterations as `lstsq` took products.",
         table(rows),
     )
 

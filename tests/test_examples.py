@@ -30,6 +30,11 @@ def estimates(output):
     return line(output, "  and")[0] == 100 and abs(value - exact) <= bound < exact / 4
 
 
+def gaussian_process(output):
+    before, after = line(output, "share of the variance:")
+    return after < before - 0.02
+
+
 def low_rank(output):
     _, alone, predicted, defaults, optimal = numbers_in(output.splitlines()[-1])
     return optimal <= defaults < 1.01 * optimal and 0.8 < alone / predicted < 1.25

@@ -61,7 +61,7 @@ def weigh_rows(X: Array, weights: Array | None) -> Array:
     if weights is None:
         return X
     xp = namespace(X, weights)
-    return scale_rows(xp.where((weights == 0)[:, None] & ~xp.isfinite(X), 0, X), weights)
+    return scale_rows(xp.where(~weights.astype(bool)[:, None] & ~xp.isfinite(X), 0, X), weights)
 
 
 def nan_unless(valid: Array, x: Array) -> Array:

@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxsketch._core.arithmetic import adjoint, dot, nonzero, rescale, scale_rows
+from jaxsketch._core.arithmetic import adjoint, nonzero, rescale, scale_rows
 from jaxsketch._core.arrays import Array, namespace, stop_gradient
 from jaxsketch.kernels import lapack, normal
 from jaxsketch.kernels.cholesky import inverse_cholesky_or_zeros
 from jaxsketch.kernels.control import alike, cond, unless
 from jaxsketch.kernels.long_sums import adjoint_product, gram_matrix
 from jaxsketch.kernels.offload import offload
+from jaxsketch.kernels.products import multiply
 from jaxsketch.linalg import householder
 from jaxsketch.linalg.factorization import Factorization, column_scale, of_full_rank
 from jaxsketch.linalg.rounding import rounding_error, survives_squaring
@@ -54,7 +55,7 @@ def factorize(X: Array, Y: Array, scale: Array, ridge: Array | None) -> tuple[Fa
         return _by_householder(X, Y, scale, ridge)
     factor = factorize_gram(normal.gram(X, None), scale, ridge)
     P = factor.whitener
-    found = factor, dot(P, dot(adjoint(P), adjoint(dot(adjoint(Y), X))))
+    found = factor, multiply(P, multiply(adjoint(P), adjoint(multiply(adjoint(Y), X))))
     fallback = functools.partial(_by_householder, X, Y, scale, ridge)
     return unless(survives_squaring(factor.condition), found, fallback, (X, ridge))
 
@@ -82,11 +83,11 @@ def factorize_to_precondition(X: Array, scale: Array, ridge: Array | None) -> Fa
 
     def whiten_again() -> Factorization:
         P = first.whitener
-        gram = normal.gram(dot(X, P), None)
+        gram = normal.gram(multiply(X, P), None)
         if ridge is not None:
             gram = gram + normal.gram(P, namespace(P).sqrt(ridge) / scale)
         second = factorize_gram(gram, scale, None)
-        inverse = scale_rows(dot(P, second.whitener), first.norms)
+        inverse = scale_rows(multiply(P, second.whitener), first.norms)
         factor = of_full_rank(inverse, len(P), scale, first.norms)
         accurate = survives_squaring(second.condition) & factor.is_plainly_full()
         return unless(accurate, factor, by_householder, (X, ridge))
@@ -172,8 +173,8 @@ def thin_qr(X: Array) -> tuple[Array, Array]:
         return run
 
     def by_cholesky(X: Array) -> tuple[Array, Array]:
-        Q = dot(X, factor.unscaled_whitener)
-        Q = dot(Q, adjoint(inverse_cholesky_or_zeros(gram_matrix(Q))))
+        Q = multiply(X, factor.unscaled_whitener)
+        Q = multiply(Q, adjoint(inverse_cholesky_or_zeros(gram_matrix(Q))))
         return Q, xp.triu(adjoint_product(Q, X))
 
     # Nothing refines Q R, which errs by eps × condition. So only a condition that would survive

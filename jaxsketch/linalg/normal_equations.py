@@ -3,9 +3,10 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-from jaxsketch._core.arithmetic import adjoint, dot, scale_rows, squared_norms
+from jaxsketch._core.arithmetic import adjoint, scale_rows, squared_norms
 from jaxsketch._core.arrays import Array, namespace
 from jaxsketch._core.pytree import pytree
+from jaxsketch.kernels.products import multiply
 from jaxsketch.linalg.factorization import Factorization
 from jaxsketch.linalg.rounding import rounding_error
 
@@ -59,11 +60,11 @@ class NormalEquations:
 
     def whiten(self, descent: Array) -> Array:
         """Pᴴ `descent`, for the whitener P. Its norm is about ‖A(x - x*)‖."""
-        return adjoint(dot(adjoint(descent), self._whitener_for(descent)))
+        return adjoint(multiply(adjoint(descent), self._whitener_for(descent)))
 
     def step_for(self, whitened: Array) -> Array:
         """P `whitened`: the change in x that a whitened descent asks for."""
-        return dot(self._whitener_for(whitened), whitened)
+        return multiply(self._whitener_for(whitened), whitened)
 
     def _whitener_for(self, x: Array) -> Array:
         P = self.factor.whitener

@@ -21,6 +21,7 @@ from jaxsketch._core.dtypes import with_precision_of
 from jaxsketch.kernels import normal
 from jaxsketch.kernels.control import map_blocks
 from jaxsketch.kernels.long_sums import adjoint_product, gram_matrix
+from jaxsketch.kernels.products import multiply
 from jaxsketch.kernels.sharding import mesh_of
 from jaxsketch.operators.base import Operator
 
@@ -128,13 +129,13 @@ class Dense(Stored):
         return normal.gram(self.array, scale, **options)
 
     def _gram_in_basis(self, W: Array) -> Array:
-        return gram_matrix(dot(self.array, W))
+        return gram_matrix(multiply(self.array, W))
 
     def _squared_row_norms(self, W: Array) -> Array:
         A, (n, d) = self.array, self.shape
         # Slicing blocks of rows would gather a sharded A.
         if self._xp is np or mesh_of([jax.typeof(A)]).size > 1:
-            return squared_norms(dot(A, W), 1)
+            return squared_norms(multiply(A, W), 1)
         size = max(_BLOCK_ENTRIES // d, 256)
         return map_blocks(lambda rows: squared_norms(dot(A[rows], W), 1), n, size, jnp)
 

@@ -13,6 +13,7 @@ from jaxsketch._core.arithmetic import dot, nan_unless, weigh_rows
 from jaxsketch._core.arrays import Array, namespace
 from jaxsketch._core.checks import MAX_ROWS, require_memory, static_int
 from jaxsketch._core.dtypes import is_complex, real_dtype, working_dtype
+from jaxsketch._core.frames import warn_if_misaligned
 from jaxsketch._core.inputs import as_array, as_row_values
 from jaxsketch._core.pytree import pytree, static
 from jaxsketch.kernels import counter
@@ -95,6 +96,7 @@ class Sketch(_Record):
             True
         """
         self._check_single()
+        warn_if_misaligned(A=A, scale=scale)
         A = as_operand("The operand", A, in_place=True)
         if A.ndim == 0:
             raise ValueError("A sketch applies to a vector or a matrix, got a scalar.")

@@ -20,6 +20,7 @@ from jaxsketch._core.arrays import Array, namespace, stop_gradient
 from jaxsketch._core.status import Status
 from jaxsketch.kernels import lapack
 from jaxsketch.kernels.control import cond, map_rows
+from jaxsketch.kernels.products import multiply
 from jaxsketch.linalg.cholesky_qr import factorize, gram_pays, orthonormalizer
 from jaxsketch.linalg.derivatives import with_derivatives_of
 from jaxsketch.linalg.factorization import Factorization, column_scale
@@ -61,7 +62,7 @@ def fit_dense(
         _smooth_solution, (x, factor.whitener), factor, (X, Y, weights, ridge)
     )
 
-    residuals = scale_rows(Y - dot(X, x), roots)
+    residuals = scale_rows(Y - multiply(X, x), roots)
     residual_norm, noise = norm(residuals) * unit, None
     if delta is not None and rules is not None:
         noise = SketchNoise(X, _leverages(X, whitener, factor), residuals, unit, delta, rules)
@@ -149,7 +150,7 @@ def _leverages(X: Array, P: Array, factor: Factorization) -> Array:
     """The diagonal of X P Pᴴ Xᴴ."""
 
     def by_basis() -> Array:
-        return map_rows(lambda rows: squared_norms(dot(rows, P), 1), X)
+        return map_rows(lambda rows: squared_norms(multiply(rows, P), 1), X)
 
     if namespace(X) is np or not gram_pays(X):
         return by_basis()

@@ -22,6 +22,7 @@ from jaxsketch._core.arrays import Array, namespace, stop_gradient
 from jaxsketch._core.dtypes import with_precision_of, working_dtype
 from jaxsketch._core.pytree import pytree, static
 from jaxsketch.kernels.control import map_blocks, map_rows
+from jaxsketch.kernels.products import multiply
 from jaxsketch.linalg.factorization import Factorization
 from jaxsketch.linalg.rounding import epsilon, rank_cutoff
 from jaxsketch.sketches.rules import RowRules
@@ -65,7 +66,7 @@ class SketchNoise:
             # The t form pools the residuals, and is exact for a Gaussian sketch. The sandwich form
             # weighs each by its own row's influence, which catches dependence between the two.
             def both(X: Array, own: Array) -> Array:
-                moves = dot(X.astype(solved.dtype, copy=False), solved)
+                moves = multiply(X.astype(solved.dtype, copy=False), solved)
                 if r == 1 and xp is not np:  # As a sum of its own, XLA needs no temporary for it.
                     sandwich = (rescale(moves, own) * conj(moves)).real.sum(axis=0)[:, None]
                 else:
@@ -175,7 +176,7 @@ class ErrorModel:
         unbounded = (slack == np.inf)[None, :]
         bound = safe_sqrt(squared_norms(whitened, 1))[:, None] * xp.where(unbounded, 0, slack[None])
         if self.noise is not None:
-            bound = bound + self.noise.bound(dot(P.astype(whitened.dtype), adjoint(whitened)))
+            bound = bound + self.noise.bound(multiply(P.astype(whitened.dtype), adjoint(whitened)))
         return xp.where(unbounded, np.inf, bound * size[:, None])
 
     def after_rounding(self, x: Array) -> "ErrorModel":

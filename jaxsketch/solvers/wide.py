@@ -34,7 +34,7 @@ def transposed(problem: Problem, size: Array) -> Problem:
     ridge = None if problem.ridge is None else problem.ridge / size / size
     c = weigh_rows(problem.B, roots).reshape(problem.b.shape)
     T = problem.matrix._adjoint()._scale_columns(scale / size)
-    return Problem(T, c, None, ridge, problem.rounded)
+    return dataclasses.replace(problem, A=T, b=c, weights=None, ridge=ridge)
 
 
 def solve_wide(plan: Plan, problem: Problem, atol: Array | None) -> Solution:

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from jaxsketch._core.arithmetic import adjoint, dot, nonzero, squared_norms
+from jaxsketch._core.arithmetic import adjoint, nonzero, squared_norms
 from jaxsketch._core.arrays import Array, namespace
 from jaxsketch.kernels import normal
 from jaxsketch.kernels.control import while_loop
+from jaxsketch.kernels.products import multiply
 from jaxsketch.linalg.cholesky_qr import damped_whitener
 from jaxsketch.linalg.normal_equations import Iterate, NormalEquations
 from jaxsketch.linalg.rounding import epsilon
@@ -41,9 +42,8 @@ def _damped_norms(P: Array, W: Array, shifts: Array) -> Array:
     trace = gram.trace().real
 
     def damped(shift: Array) -> Array:
-        return (
-            squared_norms(dot(adjoint(damped_whitener(P, gram, shift)).astype(W.dtype), W)) ** 0.5
-        )
+        whitener = damped_whitener(P, gram, shift).astype(W.dtype, copy=False)
+        return squared_norms(multiply(adjoint(W), whitener), 1) ** 0.5
 
     def next_group(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         norms, pending = carry

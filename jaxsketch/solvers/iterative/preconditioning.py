@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsketch._core.arithmetic import adjoint, dot, rescale, weigh_rows
+from jaxsketch._core.arithmetic import adjoint, rescale, weigh_rows
 from jaxsketch._core.arrays import Array, namespace, stop_gradient
 from jaxsketch._core.checks import static_int
 from jaxsketch._core.pytree import pytree, static
 from jaxsketch._core.status import Faults, Status
 from jaxsketch.kernels import backend, seeding
 from jaxsketch.kernels.control import while_loop
+from jaxsketch.kernels.products import multiply
 from jaxsketch.linalg.cholesky_qr import factorize_to_precondition
 from jaxsketch.linalg.factorization import Factorization, column_scale, of_full_rank
 from jaxsketch.linalg.normal_equations import NormalEquations
@@ -200,5 +201,6 @@ def _factorize(problem: Problem, X: Array, Y: Array, draws: Array) -> Attempt:
     X = rescale(X, 1 / scale)
     factor = factorize_to_precondition(X, scale, problem.ridge)
     system = NormalEquations(None, None, problem.ridge, factor)
-    guess = system.step_for(system.whiten(adjoint(dot(adjoint(Y), X.astype(Y.dtype, copy=False)))))
+    correlations = adjoint(multiply(adjoint(Y), X.astype(Y.dtype, copy=False)))
+    guess = system.step_for(system.whiten(correlations))
     return Attempt(factor, guess, lost_rank(factor, problem.matrix, problem.weights), draws)
