@@ -92,6 +92,9 @@ def cases() -> Iterator[Case]:
         yield Case(family, BOUND, "unequal on 4 rows", skewed(4, 4))
     yield Case(js.srht, LINF, "groups of 4", groups(16, 4))
     yield Case(js.srht, BOUND, "unequal on 8 rows", skewed(16, 8))
+    for family, n in ((js.srht, 16), (js.mixed_srht, 200)):
+        normal = np.random.default_rng(0).normal(size=(2, n))
+        yield Case(family, BOUND, f"dense, n = {n}", joined(*normal))
     for family in (js.rademacher, js.ams, js.srct):
         yield Case(family, LINF, "groups of 8", groups(16, 8))
         yield Case(family, BOUND, "single rows", groups(16, 1))
