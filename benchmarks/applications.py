@@ -144,8 +144,8 @@ def lasso() -> str:
     return (
         f"**Lasso** at 2^18 × 512 in float64: columns k apart have correlation {CORRELATION}^k, "
         f"{NON_ZEROS} coefficients are ±1, the noise has variance 1, and `alpha` is {ALPHA}. The "
-        f"optimum has {np.count_nonzero(exact)} non-zeros. The target is an objective within 1% of "
-        "it, sooner than scikit-learn's best setting. scikit-learn gets A in Fortran order, skips "
+        f"optimum has {np.count_nonzero(exact)} non-zeros. Speed-ups are over the fastest setting "
+        "of scikit-learn that comes within 1% of it. scikit-learn gets A in Fortran order, skips "
         "its input checks, and stops at the first epoch that is within 1%. Our times include the "
         "status, the bounds and the exact residual.\n\n" + harness.table(table)
     )
@@ -192,8 +192,7 @@ print(fit.m, open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
     return (
         "**Kronecker regression** with factors of 50,000 × 8 and 60,000 × 8, so 3·10⁹ rows, at the "
         f"default `eps` (m = {m:,.0f}) without 64-bit mode: {first:.1f} s with compilation and "
-        f"{milliseconds(second)} ms after it. The process peaks at {peak / 1024:,.0f} MiB. The "
-        "target is seconds and 1 GiB."
+        f"{milliseconds(second)} ms after it. The process peaks at {peak / 1024:,.0f} MiB."
     )
 
 

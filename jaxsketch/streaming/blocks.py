@@ -198,11 +198,13 @@ def _buffer(state: Stream, rows: int, wide: bool) -> Block:
 
 
 def touched(piece: Block) -> Block:
-    """The piece, with A's pages read from disk now, and not by the threads that compute."""
-    A = piece.A
-    if isinstance(A, np.ndarray) and A.flags.c_contiguous:
+    """The piece, with a memory map's pages read now, and not by the threads that compute."""
+    A = owner = piece.A
+    while isinstance(owner, np.ndarray):
+        owner = owner.base
+    if isinstance(owner, mmap.mmap) and A.flags.c_contiguous:
         A.reshape(-1).view(np.uint8)[:: mmap.PAGESIZE].max()
-    elif isinstance(A, np.ndarray) and A.strides[0] == A.itemsize:
+    elif isinstance(owner, mmap.mmap) and A.strides[0] == A.itemsize:
         A[:: mmap.PAGESIZE // A.itemsize].copy()
     return piece
 

@@ -60,7 +60,7 @@ class Round(NamedTuple):
         center: The point around which the next model is built.
         gradient: That of half the loss at `center`.
         guess: From where to minimise the next model.
-        decrement: The length of a Newton step from `found`, in the Hessian's norm.
+        decrement: The length of a Newton step from `found`, in the Hessian's norm, if known.
         damping: That of the next model.
         met: Whether the slope is within the tolerance.
         done: Whether another round would gain nothing either.
@@ -177,9 +177,14 @@ def _judged(
 ) -> Round:
     """The round that ended at `found`, where the loss has this gradient and residual."""
     slope = gradient + term.subgradient(found.u, found.normal, frame)
-    step, decrement = newton_step(hessian, found, slope, term, frame)
     # Until a step has been accepted, `found.normal` means nothing.
     met = (length(slope) <= tol * residual_norm + found.floor) & (found.confirmations > 0)
+    # While gradient steps make headway, a factorisation is not worth its cost.
+    headway = jnp.all(found.converged & ~met & (length(slope) <= _POOR_GAIN * length(old.slope)))
+    skipped = jnp.zeros_like(slope), jnp.full_like(residual_norm, jnp.inf)
+    step, decrement = unless(
+        headway, skipped, lambda: newton_step(hessian, found, slope, term, frame)
+    )
     settled = decrement <= _VALLEY * tol * residual_norm + epsilon(slope.dtype)
     done = met & (settled | (decrement > _STALLED * old.decrement))
     next_model = found.u, gradient, found.u + step, decrement, old.damping
