@@ -22,7 +22,7 @@ from jaxsketch.streaming.state import (
     require_stream,
     settings,
 )
-from jaxsketch.streaming.sums import Sums, accumulate
+from jaxsketch.streaming.sums import Rounding, Sums, accumulate
 
 _REMEDY = "Start every stream with the same arguments to js.streaming.init."
 
@@ -105,7 +105,7 @@ def _merge_two(state: Stream, other: Stream) -> Stream:
         _ledger=_joined([state._ledger, other._ledger], _randomness(state), _randomness(other)),
         _full_rank=state._full_rank | other._full_rank,
         _negative=state._negative | other._negative,
-        _coarse=state._coarse | other._coarse,
+        _rounding=jnp.maximum(state._rounding, other._rounding),
         _names=other._names,
     )
 
@@ -153,5 +153,5 @@ def merge_across(state: Stream, axis_name: Hashable) -> Stream:
         _ledger=_joined(members, jax.tree.leaves(highest), lowest),
         _full_rank=jnp.any(full_rank),
         _negative=jnp.any(negative),
-        _coarse=jnp.asarray(is_narrow(sums.SA.dtype)),
+        _rounding=jnp.int8(Rounding.SKETCH * is_narrow(sums.SA.dtype)),
     )

@@ -20,7 +20,7 @@ from jaxsketch._core.status import Status
 from jaxsketch.kernels import lapack
 from jaxsketch.kernels.sharding import with_automatic_axes
 from jaxsketch.linalg.cholesky_qr import whiten
-from jaxsketch.linalg.rounding import epsilon, rank_cutoff
+from jaxsketch.linalg.rounding import epsilon, rank_cutoff, rounding_error
 from jaxsketch.operators.dense import Dense
 from jaxsketch.operators.placement import cast, delivered, is_at_hand, program
 from jaxsketch.sketches.rules import RowRules
@@ -30,7 +30,10 @@ from jaxsketch.solvers.rank import lost_rank, rank_faults
 from jaxsketch.solvers.solution import Solution
 from jaxsketch.streaming import rank_check
 from jaxsketch.streaming.state import Stream, is_narrow, require_stream
-from jaxsketch.streaming.sums import SPLIT_NOISE, Sums, totals
+from jaxsketch.streaming.sums import SPLIT_NOISE, Rounding, Sums, totals
+
+# Twice the log of the odds against chance, for one direction. Each further one adds about three.
+_BEYOND_CHANCE = 30
 
 
 class _Wide(NamedTuple):
@@ -70,7 +73,7 @@ def solve(state: Stream, *, ridge: Any = 0.0) -> Solution:
     guaranteed = S is None or S._rules().backs_bound(m, d, state._delta / targets)
     ridge = as_ridge(ridge)
     at_hand = is_at_hand((state, ridge))
-    wide = _widened(state) if at_hand else None
+    wide = _widened(state) if at_hand and int(state._rounding) == Rounding.NOTHING else None
     if ridge is not None:
         dtype = real_dtype(Sb.dtype if wide is None else wide.SA.dtype)
         ridge = cast(ridge if at_hand else to_device(ridge), dtype)
@@ -79,7 +82,27 @@ def solve(state: Stream, *, ridge: Any = 0.0) -> Solution:
     fit = _solve(dataclasses.replace(state, _sketch=None), wide, ridge, rules, guaranteed)
     if wide is not None:
         fit = jax.tree.map(_narrowed, fit)
+    elif at_hand and int(state._rounding) == Rounding.DATA and _drops_too_much(state, fit):
+        flagged = np.int32(Status.ILL_CONDITIONED)
+        fit = dataclasses.replace(fit, status=flagged, error_bound=np.full_like(fit.x, np.inf))
     return delivered(fit) if at_hand else fit
+
+
+def _drops_too_much(state: Stream, fit: Solution) -> bool:
+    """Whether what a float32 solve took for null directions explains b far beyond chance.
+
+    This is the likelihood ratio test of `solvers.rank`, on the sketch with all its digits.
+    """
+    (m, d), rank = state._sums.SA.shape, int(fit.rank)
+    if rank == d or not fit.ok or (wide := _widened(state)) is None:
+        return False
+    X, Y, x = wide.SA, wide.sums.Sb.reshape(m, -1), np.asarray(fit.x).reshape(d, -1)
+    with np.errstate(all="ignore"):
+        best = fit_dense(X, Y, None)[0]
+        doubt = rounding_error(x.dtype) * (norm(Y) + norm(X) @ abs(x))
+        ratio = (norm(Y - X @ x) - doubt) / best.residual_norm
+        chance = _BEYOND_CHANCE + 3 * (best.rank - rank - 1)
+        return bool(best.rank > rank and (2 * (m - d) * np.log(ratio) > chance).any())
 
 
 def _narrowed(x: Array) -> Array:
@@ -88,7 +111,7 @@ def _narrowed(x: Array) -> Array:
 
 def _widened(state: Stream) -> _Wide | None:
     """The sums with both their parts, if the remainders hold further digits of the sketch."""
-    if not is_narrow(state._sums.SA.dtype) or state._coarse:
+    if not is_narrow(state._sums.SA.dtype):
         return None
     sums = Sums(*map(totals, state._sums, state._remainders))
     sizes = np.append(largest(sums.SA), largest(sums.Sb))

@@ -20,7 +20,7 @@ from jaxsketch.sketches.family import MAX_COLUMNS, Family, draw
 from jaxsketch.solvers.sketched_lstsq import choose_rows
 from jaxsketch.streaming import ledger
 from jaxsketch.streaming.rank_check import WITNESS_ROWS
-from jaxsketch.streaming.sums import Sums  # Pickles from version 0.1 look for it here.
+from jaxsketch.streaming.sums import Rounding, Sums  # Old pickles look for Sums here.
 
 
 class Names(NamedTuple):
@@ -47,15 +47,16 @@ class Stream:
     _ledger: ledger.Ledger
     _full_rank: Array
     _negative: Array
-    # Whether any rows were sketched in float32, so that the remainders add no digits to the sums.
-    _coarse: Array
+    # A `Rounding`, as an int8 array.
+    _rounding: Array
     _delta: float = static()
     _names: Names = static(default=Names())
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
-        if "_coarse" not in fields:  # A pickle from version 0.1.
+        if "_rounding" not in fields:  # A pickle from version 0.1.
             has_rows = np.asarray(fields["_ledger"].count).any(axis=-1)
-            fields["_coarse"] = np.asarray(has_rows & is_narrow(fields["_sums"].SA.dtype))
+            rounded = has_rows & is_narrow(fields["_sums"].SA.dtype)
+            fields["_rounding"] = np.asarray(rounded * Rounding.SKETCH, np.int8)
         vars(self).update(fields)
 
     @property
@@ -207,11 +208,11 @@ def init(
         return Sums(*(jax.device_put(np.zeros(shape, dtype)) for shape in shapes))
 
     # No two leaves share a buffer, so that a state can be donated.
-    full_rank, negative, coarse = jax.device_put([np.False_] * 3)
+    full_rank, negative, rounding = jax.device_put([np.False_, np.False_, np.int8(0)])
     empty = ledger.from_runs([], 0, 0, True)
     words = jax.random.key_data(key)
     words = words if is_traced(words) else jax.device_put(np.array(words))
-    return Stream(words, S, zeros(), zeros(), empty, full_rank, negative, coarse, delta)
+    return Stream(words, S, zeros(), zeros(), empty, full_rank, negative, rounding, delta)
 
 
 def _require_streamable(family: Family, key: Array, d: int, dtype: np.dtype) -> None:

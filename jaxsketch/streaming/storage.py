@@ -37,7 +37,7 @@ from jaxsketch.streaming.state import (
     require_stream,
     settings,
 )
-from jaxsketch.streaming.sums import Sums
+from jaxsketch.streaming.sums import Rounding, Sums
 
 FORMAT = "jaxsketch.stream"
 VERSION = 1
@@ -58,6 +58,8 @@ _FIELDS = (
     "full_rank",
     "negative_weight",
 )
+# What the header says of a stream whose `Rounding` is NOTHING or DATA.
+_SOURCES = ("from float64", "from float32")
 # The fingerprint's entries are of order one, and are computed in float32.
 _FINGERPRINT_TOLERANCE = 1e-3
 
@@ -127,8 +129,8 @@ def write(path: FilePath, state: Stream, source: Any = None) -> None:
     header |= {
         f"{name}_names": names for name, names in zip("Ab", state._names, strict=True) if names
     }
-    if is_narrow(state._sums.SA.dtype) and not state._coarse:
-        header["from_float64"] = True
+    if is_narrow(state._sums.SA.dtype) and int(state._rounding) != Rounding.SKETCH:
+        header["sketched_in_float64"] = _SOURCES[int(state._rounding)]
     values = (*state._sums, *state._remainders)
     arrays: dict[str, Any] = dict(zip(_SUMS + _REMAINDERS, values, strict=True))
     with _replacing(path) as file:
@@ -206,7 +208,9 @@ def restore(like: Stream, path: FilePath, header: Header, arrays: dict[str, np.n
                 raise ValueError(f"{path} is damaged: its {name} does not fit its header.")
         return jax.device_put(Sums(*(arrays[name].astype(header["dtype"]) for name in names)))
 
-    coarse = is_narrow(like._sums.SA.dtype) and header["rows"] and not header.get("from_float64")
+    rounding = Rounding.SKETCH * bool(is_narrow(like._sums.SA.dtype) and header["rows"])
+    if header.get("sketched_in_float64") in _SOURCES:
+        rounding = _SOURCES.index(header["sketched_in_float64"])
     names = (tuple(header.get(f"{name}_names", ())) or None for name in "Ab")
     return dataclasses.replace(
         like,
@@ -215,7 +219,7 @@ def restore(like: Stream, path: FilePath, header: Header, arrays: dict[str, np.n
         _ledger=ledger.from_runs(*(header[name] for name in ("runs", "rows", "next_row", "valid"))),
         _full_rank=jax.device_put(np.bool_(header["full_rank"])),
         _negative=jax.device_put(np.bool_(header["negative_weight"])),
-        _coarse=jax.device_put(np.bool_(coarse)),
+        _rounding=jax.device_put(np.int8(rounding)),
         _names=Names(*names),
     )
 

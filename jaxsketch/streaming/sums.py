@@ -4,6 +4,7 @@ So errors do not grow with the number of blocks. And without 64-bit mode, two fl
 bits of a sketch that was computed in float64, which is enough for columns such as timestamps.
 """
 
+import enum
 from typing import NamedTuple
 
 import jax
@@ -16,6 +17,16 @@ from jaxsketch._core.inputs import is_traced, vanishes_in_float32
 # With unit columns, what is below this may be the rounding of two float32 parts: 2⁻⁵¹ for each
 # piece, and growing like the root of their number.
 SPLIT_NOISE = 2.0**-40
+
+
+class Rounding(enum.IntEnum):
+    """What in a float32 stream has had only 24 bits. The highest that applies counts."""
+
+    NOTHING = 0
+    # Some rows came in float32, but all were sketched in float64.
+    DATA = 1
+    # Some rows were sketched in float32, so the remainders add no digits.
+    SKETCH = 2
 
 
 class Sums(NamedTuple):

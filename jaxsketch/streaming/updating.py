@@ -16,7 +16,7 @@ from jaxsketch.operators.placement import is_at_hand
 from jaxsketch.streaming import blocks, ledger, rank_check, shares
 from jaxsketch.streaming.blocks import Block
 from jaxsketch.streaming.state import Stream, is_narrow, require_stream
-from jaxsketch.streaming.sums import Sums, add, totals
+from jaxsketch.streaming.sums import Rounding, Sums, add, totals
 
 
 def update(state: Stream, A: Any, b: Any, *, start: Any = None, weights: Any = None) -> Stream:
@@ -81,51 +81,67 @@ def _first_row(state: Stream, start: Any, rows: int) -> Array:
 def add_piece(state: Stream, piece: Block, start: Array) -> tuple[Stream, Array]:
     """Adds a piece. Also returns the number of the row after it."""
     at_hand = is_at_hand((state, piece, start))
-    dtype = _dtype_for(state, piece) if at_hand else state._sums.SA.dtype
-    coarse = _either(state._coarse, is_narrow(dtype))
-    SA, Sb = shares.sketched(state, piece, start, dtype)
-
-    full_rank, witnesses = state._full_rank, np.zeros(state._sums.witnesses.shape, SA.dtype)
-    if state._sketch is not None and not (at_hand and full_rank):
-        split = at_hand and is_narrow(state._sums.SA.dtype) and not coarse
-        full_rank = _has_full_rank(state, SA, at_hand, split)
-        if not (at_hand and full_rank):
-            witnesses = shares.witnessed(state, piece, start, SA, full_rank)
+    SA, Sb, full_rank, rounding = (_sketch_now if at_hand else _sketch_later)(state, piece, start)
+    if state._sketch is None or (at_hand and full_rank):
+        witnesses = np.zeros(state._sums.witnesses.shape, SA.dtype)
+    else:
+        witnesses = shares.witnessed(state, piece, start, SA, full_rank)
     sums, remainders = add(state._sums, state._remainders, Sums(SA, Sb, witnesses))
 
     limit = counter.words(state.max_rows)
     rows, stop = ledger.record(state._ledger, start, np.uint32(piece.rows), limit)
-    negative = _either(state._negative, shares.has_negative_weight(piece))
-    flags = {"_full_rank": full_rank, "_negative": negative, "_coarse": coarse}
+    negative = shares.has_negative_weight(piece)
+    negative = state._negative if negative is False else state._negative | negative
+    flags = {"_full_rank": full_rank, "_negative": negative, "_rounding": rounding}
     changed = dataclasses.replace(state, _sums=sums, _remainders=remainders, _ledger=rows, **flags)
     return changed, stop
 
 
-def _dtype_for(state: Stream, piece: Block) -> np.dtype:
-    """The type to sketch in: the stream's, or float64 where float32 would change the data."""
-    dtype = state._sums.SA.dtype
-    others = (np.asarray(x) for x in piece[1:] if x is not None)
-    if is_narrow(dtype) and (blocks.is_wide(piece.A.dtype) or not all(map(fits_float32, others))):
-        return with_precision_of(dtype, np.float64)
-    return dtype
+def _sketch_later(state: Stream, piece: Block, start: Array) -> tuple[Array, ...]:
+    """`_sketch_now` where no value can be read, and so always in the stream's own type."""
+    dtype, full_rank = state._sums.SA.dtype, state._full_rank
+    SA, Sb = shares.sketched(state, piece, start, dtype)
+    if state._sketch is not None:
+        full_rank = rank_check.has_full_rank(full_rank, state._sums.SA, SA)
+    return SA, Sb, full_rank, jnp.full_like(state._rounding, Rounding.SKETCH * is_narrow(dtype))
 
 
-def _either(flag: Array, more: Any) -> Array:
-    return flag if more is False else _or(flag, more)
+def _sketch_now(state: Stream, piece: Block, start: Array) -> tuple[Array, ...]:
+    """The piece's shares of SA and Sb, and the stream's `_full_rank` and `_rounding` with them."""
+    own = state._sums.SA.dtype
+    for needed in _precisions(state, piece):
+        dtype = own if needed == Rounding.SKETCH else with_precision_of(own, np.float64)
+        SA, Sb = shares.sketched(state, piece, start, dtype)
+        rounding = max(int(state._rounding), needed)
+        split = is_narrow(own) and rounding == Rounding.NOTHING
+        full_rank = bool(state._full_rank) or _shows_full_rank(state, SA, split)
+        if full_rank:
+            break
+    return SA, Sb, *jax.device_put((np.bool_(full_rank), np.int8(rounding)))
 
 
-@jax.jit
-def _or(flag: Array, more: Array) -> Array:
-    return flag | more
+def _precisions(state: Stream, piece: Block) -> list[Rounding]:
+    """How to sketch a piece, and how to do it again if the rank is then in doubt.
+
+    Only a float64 sketch tells dependent float32 columns from ones that barely differ.
+    """
+    if not is_narrow(state._sums.SA.dtype) or blocks.is_wide(piece.A.dtype):
+        return [Rounding.NOTHING]
+    if not all(fits_float32(np.asarray(x)) for x in piece[1:] if x is not None):
+        return [Rounding.DATA]
+    if state._sketch is None or state._full_rank or int(state._rounding) == Rounding.SKETCH:
+        return [Rounding.SKETCH]
+    in_doubt = int(state._rounding) == Rounding.DATA
+    return [Rounding.DATA] if in_doubt else [Rounding.SKETCH, Rounding.DATA]
 
 
-def _has_full_rank(state: Stream, share: Array, at_hand: bool, split: bool) -> Array:
-    """Whether the rows have full column rank beyond doubt, those of the piece included."""
-    if not at_hand:
-        return rank_check.has_full_rank(state._full_rank, state._sums.SA, share)
+def _shows_full_rank(state: Stream, share: Array, split: bool) -> bool:
+    """Whether the sketch, with a share added, has full column rank beyond doubt."""
+    if state._sketch is None:
+        return False
     rows = rank_check.telling_rows(share.shape[1])
     top = totals(*(np.asarray(x.SA)[rows] for x in (state._sums, state._remainders)))
     dtype = top.dtype if split else state._sums.SA.dtype
     with np.errstate(all="ignore"):
         top = (top + np.asarray(share)[rows]).astype(dtype)
-        return jax.device_put(rank_check.shows_full_rank(top, split=split))
+        return bool(rank_check.shows_full_rank(top, split=split))

@@ -106,6 +106,21 @@ def test_timestamps_in_float32_are_flagged_also_after_one_block(default_mode, tm
         assert not solve(saved_and_loaded(state, tmp_path)).ok
 
 
+@pytest.mark.parametrize("seconds", [300, 1000])
+def test_float32_timestamps_that_barely_differ_are_flagged(seconds, default_mode, tmp_path):
+    narrow = np.c_[np.ones(N), 1.7e9 + np.linspace(0, seconds, N), A[:, 0]].astype(np.float32)
+    fit = solve(saved_and_loaded(feed(narrow, RAMP + b / 10), tmp_path))
+    assert fit.status == js.Status.ILL_CONDITIONED and np.isinf(fit.error_bound).all()
+
+
+def test_a_column_derived_in_float32_is_still_dependent(default_mode):
+    narrow = A.astype(np.float32)
+    narrow[:, 2] = narrow[:, 0] / 3 + narrow[:, 1]
+    for target in b, narrow @ np.float32([1, 2, 3]):
+        fit = solve(feed(narrow, target))
+        assert fit.ok and fit.rank == 2
+
+
 @pytest.mark.slow
 def test_rounding_in_a_long_stream_does_not_pass_for_a_direction(default_mode):
     dependent = np.c_[A[:, :2], A[:, 0] + A[:, 1]]
