@@ -19,6 +19,7 @@ import scipy.sparse.linalg
 from harness import compiled, extra_memory, publish, seconds, table
 
 import jaxsketch as js
+from jaxsketch._core.inputs import aligned_empty
 
 KEY = jax.random.key(0)
 N, LARGE, RTOL, SHIFT_PER_ROW = 20_000, 50_000, 1e-6, 1e-6
@@ -56,7 +57,8 @@ def formed(X: jax.Array) -> np.ndarray:
     """K + shift I in NumPy, from one matrix product and without a second copy."""
     points = np.asarray(X) / X.shape[1] ** 0.5
     halves, ones = np.sum(points**2, axis=1) / 2, np.ones(len(X))
-    K = np.c_[points, -halves, ones] @ np.c_[points, ones, -halves].T
+    K = aligned_empty((len(X),) * 2, points.dtype)
+    np.matmul(np.c_[points, -halves, ones], np.c_[points, ones, -halves].T, out=K)
     np.exp(K, out=K)
     K.flat[:: len(X) + 1] += SHIFT_PER_ROW * len(X)
     return K
@@ -107,40 +109,37 @@ def ours(name: str, n: int) -> tuple[dict[str, str], float, float]:
     return row, running, compiling
 
 
-def peers(name: str, count: int) -> dict[str, float]:
+def operator_step(name: str) -> float:
     X, y = load(name, N)
-    shift = SHIFT_PER_ROW * N
-    by_operator = lineax_step(lambda K, x: K @ x + shift * x, kernel(X), y)
-    begin = time.perf_counter()
-    K = formed(X)
+    return lineax_step(lambda K, x: K @ x + SHIFT_PER_ROW * N * x, kernel(X), y)
+
+
+def dense_times() -> tuple[float, float, float]:
+    """The seconds to form the matrix, for a step on it, and for Cholesky. No data changes them."""
+    X, y = load("diamonds", N)
+    begin, K = time.perf_counter(), formed(X)
     forming = time.perf_counter() - begin
-    by_matrix = lineax_step(jnp.matmul, jax.device_put(K), y)
-    return {
-        "lineax CG, same operator": count * by_operator,
-        "lineax CG, formed matrix": forming + count * by_matrix,
-    }
 
-
-def cholesky(name: str) -> float:
-    """The seconds to form the matrix and solve, which do not depend on the data."""
-    X, y = load(name, N)
-
-    def run() -> np.ndarray:
-        options = {"lower": True, "overwrite_a": True, "check_finite": False}
-        factor = scipy.linalg.cho_factor(formed(X).T, **options)
+    def by_cholesky() -> np.ndarray:
+        factor = scipy.linalg.cho_factor(K.T, lower=True, overwrite_a=True, check_finite=False)
         return scipy.linalg.cho_solve(factor, y, check_finite=False)
 
-    return seconds(run, 1)
+    return forming, lineax_step(jnp.matmul, jax.device_put(K), y), seconds(by_cholesky, 1)
 
 
 def main() -> None:
     if not os.environ.get("JAXSKETCH_DATA"):
         sys.exit("JAXSKETCH_DATA must name the folder with diamonds.csv and cal_housing.data.")
-    rows, comparisons, dense = [], [], cholesky("diamonds")
+    rows, comparisons, (forming, step, cholesky) = [], [], dense_times()
     for name in ("diamonds", "California housing"):
         (row, running, compiling), count = ours(name, N), plain_iterations(name)
         rows.append(row)
-        for peer, time_taken in {**peers(name, count), "SciPy's Cholesky": dense}.items():
+        peers = {
+            "lineax CG, same operator": count * operator_step(name),
+            "lineax CG, formed matrix": forming + count * step,
+            "SciPy's Cholesky": forming + cholesky,
+        }
+        for peer, time_taken in peers.items():
             comparisons.append(
                 {
                     "Data": name,
@@ -155,13 +154,13 @@ def main() -> None:
         "kernel_ridge",
         "**Kernel ridge regression** by `solve_psd` with its defaults, in float64: d standardised "
         "features, a Gaussian kernel of length scale √d, a shift of 1e-6 n and a relative residual "
-        "of 1e-6. Each solve was timed once. The dense matrix takes 3.2 GB at n = 20,000, and "
-        "20 GB at 50,000.",
+        "of 1e-6. Each solve was timed once. Memory is the rise of the process's peak during the "
+        "solve. The dense matrix takes 3.2 GB at n = 20,000, and 20 GB at 50,000.",
         table([*rows, ours("diamonds", LARGE)[0]]),
         "The peers at n = 20,000, without their own compilation. The times of lineax are "
         "extrapolated: the iterations that plain CG needs were counted on the formed matrix, and "
-        "multiplied by the measured time of one step. The other two peers include forming the "
-        "matrix. Cholesky was timed once, on the diamonds.",
+        "multiplied by the measured time of one step. The two dense peers include forming the "
+        "matrix, and were timed on the diamonds.",
         table(comparisons),
     )
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import scipy.sparse.linalg
-from harness import compiled, publish, race, random_matrix, table
+from harness import compiled, publish, random_matrix, seconds, table
 from jax.experimental.sparse.linalg import lobpcg_standard
 from jax.flatten_util import ravel_pytree
 from matfree import decomp, eig
@@ -20,22 +20,25 @@ import jaxsketch as js
 
 KEY, TOL = jax.random.key(0), 1e-6
 SHAPE, TRIPLETS, PAIRS, WIDTHS = (10_000, 4000), 50, 20, (64, 64, 32, 10)
+# These two peers run for a given number of steps. The table shows what that achieves.
+MATFREE_STEPS, LOBPCG_STEPS = 150, 20
 
 # A call without arguments, and the seconds that it took to compile.
 Contestant = tuple[Callable[[], Any], float]
 
 
-def fewest_steps(name: str, error: Callable[[int], float], first: int, stride: int) -> int:
-    """For a peer that has no test of its own for this tolerance. The search is not timed."""
-    steps = next(steps for steps in itertools.count(first, stride) if error(steps) <= TOL)
-    print(f"{name} needs {steps} steps")
-    return steps
+def timed(call: Callable[[], Any]) -> tuple[Any, float]:
+    """The result, and the seconds for it: the best of several runs if they are short."""
+    results = []
+    once = seconds(lambda: results.append(jax.block_until_ready(call())), 1)
+    return results[0], min(once, seconds(call, 3)) if once < 1 else once
 
 
-def compare(contestants: dict[str, Contestant], error: Callable[[Any], float], rounds: int) -> str:
+def compare(contestants: dict[str, Contestant], error: Callable[[Any], float]) -> str:
     """A table in which the first contestant is the yardstick."""
-    errors = {name: error(call()) for name, (call, _) in contestants.items()}
-    times = race({name: call for name, (call, _) in contestants.items()}, rounds=rounds, repeats=1)
+    runs = {name: timed(call) for name, (call, _) in contestants.items()}
+    errors = {name: error(result) for name, (result, _) in runs.items()}
+    times = {name: elapsed for name, (_, elapsed) in runs.items()}
     firsts = {name: times[name] + compiling for name, (_, compiling) in contestants.items()}
     ours = next(iter(contestants))
     return table(
@@ -67,7 +70,7 @@ def singular_triplets() -> str:
         Ut, s, Vh = eig.svd_partial(decomp.bidiag(steps))(lambda x, A: A @ x, start, A)
         return Ut[:TRIPLETS].T, s[:TRIPLETS], Vh[:TRIPLETS]
 
-    steps = fewest_steps("matfree", lambda steps: error(by_matfree(steps, A)), 120, 10)
+    steps = MATFREE_STEPS
     ours = functools.partial(js.randomized_svd, rank=TRIPLETS, tol=TOL)
     svds = functools.partial(scipy.sparse.linalg.svds, host, TRIPLETS, rng=0)
     contestants = {
@@ -78,7 +81,7 @@ def singular_triplets() -> str:
         "`svds`, PROPACK": (lambda: svds(tol=TOL, solver="propack"), 0.0),
         f"matfree, {steps} steps": compiled(functools.partial(by_matfree, steps), A),
     }
-    return compare(contestants, error, rounds=1)
+    return compare(contestants, error)
 
 
 def trained_network() -> tuple[Callable[[jax.Array], jax.Array], jax.Array]:
@@ -130,15 +133,14 @@ def hessian_eigenpairs() -> str:
 
     anew = jax.jit(lambda w, x: jax.jvp(jax.grad(loss), (w,), (x,))[1])
     plain, plain_compiling = functools.partial(anew, w), compiled(anew, w, w)[1]
-    lobpcg = jax.jit(by_lobpcg)
-    steps = fewest_steps("LOBPCG", lambda steps: error(lobpcg(steps, w)), 20, 10)
+    steps = LOBPCG_STEPS
     contestants = {
         "`randomized_eigh`": compiled(ours, w),
         "`eigsh`": (by_eigsh(H.matvec), compiling),
         "`eigsh`, product not linearised": (by_eigsh(plain), plain_compiling),
         f"`lobpcg_standard`, {steps} steps": compiled(functools.partial(by_lobpcg, steps), w),
     }
-    return compare(contestants, error, rounds=3)
+    return compare(contestants, error)
 
 
 def main() -> None:
@@ -146,8 +148,8 @@ def main() -> None:
         "leading_pairs",
         "**The top 50 singular triplets** of a dense 10,000 × 4,000 matrix whose singular values "
         "fall like j^(−1/4), in float64. The residual is the largest among the triplets, relative "
-        "to its value, and all are asked for 1e-6. A peer that takes a number of steps gets the "
-        "fewest that suffice, to the nearest ten. A ratio below 1 is a loss.",
+        "to its value, and 1e-6 is asked of all but those that take a number of steps. Runs of "
+        "over a second were timed once. A ratio below 1 is a loss.",
         singular_triplets(),
         "**The top 20 Hessian eigenpairs** of a network with 6,570 parameters, trained on 1,797 "
         "handwritten digits, under the same rules.",
