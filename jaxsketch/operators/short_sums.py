@@ -36,7 +36,7 @@ def _evaluate(closed: ClosedJaxpr, arrays: Sequence[Array]) -> list[Array]:
 
     def terms(x: Any) -> list[Array]:
         """The entries of x, each computed on its own if it can be."""
-        step = None if isinstance(x, Literal) else makers.get(x)
+        step: Any = None if isinstance(x, Literal) else makers.get(x)
         if step is None or any(y.aval.shape not in ((), x.aval.shape) for y in step.invars):
             return list(jnp.ravel(read(x)))
         if x not in known_terms:
@@ -49,8 +49,8 @@ def _evaluate(closed: ClosedJaxpr, arrays: Sequence[Array]) -> list[Array]:
         if step.primitive.name == "jit":
             results = _evaluate(step.params["jaxpr"], [read(x) for x in step.invars])
         elif _is_short_sum(step):
-            total = functools.reduce(jax.lax.add, terms(step.invars[0]))
-            results = [total.reshape(step.outvars[0].aval.shape)]
+            total: Any = step.outvars[0].aval
+            results = [functools.reduce(jax.lax.add, terms(step.invars[0])).reshape(total.shape)]
         else:
             results = _as_it_is(step, jaxpr, read)
         values.update(zip(step.outvars, results, strict=True))

@@ -79,7 +79,7 @@ class ConvergedSVD(TruncatedSVD):
     def status(self) -> Array:
         return self._findings[1]
 
-    def _replace(self, **fields: Array) -> Any:  # type: ignore[misc]
+    def _replace(self, **fields: Array) -> Any:
         return TruncatedSVD(*self)._replace(**fields)
 
     def tree_flatten(self) -> tuple[tuple[Array, ...], None]:

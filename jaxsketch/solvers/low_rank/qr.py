@@ -67,7 +67,7 @@ class QR(NamedTuple):
 
 
 class PivotedQR(NamedTuple):
-    """A[:, order] = Q @ R. It unpacks as `Q, R, order`, and has `ok` and `status` as a `QR` has.
+    """A[:, order] = Q @ R. It unpacks as `Q, R, order`.
 
     Attributes:
         Q: As in a `QR`.
@@ -79,8 +79,15 @@ class PivotedQR(NamedTuple):
     R: Array
     order: Array
 
-    ok = QR.ok  # type: ignore[misc]
-    status = QR.status  # type: ignore[misc]
+    @property
+    def ok(self) -> Array:
+        """Whether `status` is `Status.OK`."""
+        return QR(self.Q, self.R).ok
+
+    @property
+    def status(self) -> Array:
+        """As in a `QR`."""
+        return QR(self.Q, self.R).status
 
 
 def qr(

@@ -2,9 +2,9 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import numpy as np
-from jax.typing import DTypeLike
 
 from jaxsketch._core.arithmetic import binary_scale, largest, nan_unless, norm, rescale
 from jaxsketch._core.arrays import Array, namespace, stop_gradient
@@ -72,7 +72,7 @@ class ShiftedSystem:
         xp, noise = namespace(self.size), rounding_error(self.size.dtype) * self.size
         return xp.where(self.shift > 0, xp.minimum(noise, self.shift / 2), noise)
 
-    def faults(self, B: Array, end: Progress, *, lenient: bool, precision: DTypeLike) -> Faults:
+    def faults(self, B: Array, end: Progress, *, lenient: bool, precision: Any) -> Faults:
         """Why each column has failed, if it has. `lenient` accepts what rounding explains."""
         residual, target, solution = norm(end.residual), norm(B), norm(end.x)
         failed, flat = ~(residual <= self.rtol * target), end.flattest <= self._flat()
@@ -99,7 +99,7 @@ class ShiftedSystem:
         return with_tangent(_implicit_rule, X, self, (A, shift, B))
 
 
-def default_rtol(dtype: DTypeLike) -> float:
+def default_rtol(dtype: np.dtype) -> float:
     """Two thirds of the digits: 4e-11 in float64, and 2e-5 in float32."""
     return epsilon(dtype) ** (2 / 3)
 
