@@ -23,9 +23,10 @@ def verified(name: str, A: Operator) -> Operator:
         nonlinear, mismatched = _compiled_faults(stop_gradient(A), transposable)
         factor = nan_unless(~(nonlinear | mismatched), jnp.ones(A.shape[1], real_dtype(A.dtype)))
         return A._scale_columns(factor)
-    with jax.ensure_compile_time_eval():
-        check = _faults if A._xp is np else _compiled_faults
-        nonlinear, mismatched = map(bool, check(A, transposable))
+    if A._xp is np:
+        nonlinear, mismatched = _faults(A, transposable)
+    else:  # Compiled ahead of time, it runs now even if the caller is being traced.
+        nonlinear, mismatched = _compiled_faults.lower(A, transposable).compile()(A)
     if nonlinear:
         raise not_linear(name, f"If it is linear but less precise than {A.dtype}, lower its dtype.")
     if mismatched:
