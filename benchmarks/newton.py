@@ -32,8 +32,6 @@ KEYS = 5
 # In one compiled call; enough for sketched Newton to reach the minimum to rounding.
 MOST_STEPS = 24
 LOSS = optax.sigmoid_binary_cross_entropy
-# The least ratios to newton-cholesky and to L-BFGS that this project aims at.
-TARGETS = {"a9a": (1, 10), "w8a": (1, None), "dense": (3, 20)}
 # The solvers take turns this many times, and each keeps its best.
 ROUNDS = {"a9a": 4, "w8a": 4, "dense": 1}
 # L-BFGS is stopped once it has taken this many times as long as sketched Newton, and this long.
@@ -161,16 +159,16 @@ def measure(name: str) -> dict[str, str]:
         "`sketched_newton`": f"{ours:.3f} s, {min(steps)} to {max(steps)} steps",
         "Compiling": f"{compile_seconds:.1f} s",
         "`newton-cholesky`": f"{cholesky:.3f} s, {peer.steps} steps",
-        "Ratio to it (target)": f"{cholesky / ours:.2f} ({TARGETS[name][0]})",
+        "Ratio to it": f"{cholesky / ours:.2f}",
         "`optax.lbfgs`": f"{lbfgs:.2f} s, {count} steps{stopped}",
-        "Ratio to L-BFGS (target)": f"{over}{lbfgs / ours:.1f} ({TARGETS[name][1] or 'none'})",
+        "Ratio to L-BFGS": f"{over}{lbfgs / ours:.1f}",
     }
 
 
 def main() -> None:
     argparse.ArgumentParser(description=__doc__).parse_args()
     warnings.simplefilter("ignore", ConvergenceWarning)
-    names = list(TARGETS) if os.environ.get("JAXSKETCH_DATA") else ["dense"]
+    names = list(ROUNDS) if os.environ.get("JAXSKETCH_DATA") else ["dense"]
     harness.publish(
         "newton",
         harness.table([measure(name) for name in names]),

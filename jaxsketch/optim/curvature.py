@@ -13,6 +13,7 @@ from jaxsketch._core.checks import require_function
 from jaxsketch._core.dtypes import working_dtype
 from jaxsketch.operators.base import Operator, ScaledColumns
 from jaxsketch.operators.conversion import as_matrix, as_operand
+from jaxsketch.optim.damping import Problem
 from jaxsketch.optim.keywords import keywords_for
 from jaxsketch.optim.parameters import Parameters
 
@@ -23,15 +24,17 @@ class LocalCurvature(NamedTuple):
     Attributes:
         root: B. Its columns follow `Parameters.flatten`.
         residual: A vector r for which Bᵀr is most of the gradient, or `None`.
-        is_stand_in: Whether the loss has no curvature at all, and B is that of a squared error.
+        is_stand_in: Whether the loss has no curvature at all, and B is only a stand-in.
+        is_whole: Whether Bᵀr is all of the loss's gradient.
         nonzeros: The number of entries that a sparse B would store, or `None` if it is dense.
         is_curve_fit: Whether the model is nonlinear in a few parameters, which calls for caution.
-        residual_after: For a sum of squares, `residual` as a function of a change of the parameters.
+        residual_after: For a sum of squares, `residual` as a function of a change of parameters.
     """
 
     root: Operator
     residual: Array | None = None
     is_stand_in: Any = False
+    is_whole: Any = True
     nonzeros: int | None = None
     is_curve_fit: bool = False
     residual_after: Callable[[Array], Array] | None = None
@@ -44,8 +47,10 @@ class Curvature(abc.ABC):
     """
 
     @abc.abstractmethod
-    def at(self, point: Parameters, keywords: Mapping[str, Any], undamped: Any) -> LocalCurvature:
-        """For the data among the keywords of `update`. Only if `undamped` may B be a stand-in."""
+    def at(
+        self, point: Parameters, keywords: Mapping[str, Any], problem: Problem
+    ) -> LocalCurvature:
+        """For the data among the keywords of `update`. The damping decides on stand-ins."""
 
 
 class WithoutColumns(ScaledColumns):
@@ -78,7 +83,9 @@ def stored_entries(A: Operator) -> int | None:
 class _UserCurvature(Curvature):
     function: Callable[..., Any]
 
-    def at(self, point: Parameters, keywords: Mapping[str, Any], undamped: Any) -> LocalCurvature:
+    def at(
+        self, point: Parameters, keywords: Mapping[str, Any], problem: Problem
+    ) -> LocalCurvature:
         name, taken = "curvature's result", keywords_for("curvature", self.function, keywords)
         B = self.function(point.complete(point.own), **taken)
         if not hasattr(B, "shape"):

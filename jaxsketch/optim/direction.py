@@ -90,13 +90,15 @@ class Direction:
             )
         words, key = split_key(state.key)
         damping = read_damping(self.damping, state.count, point)
-        local = self.curvature.at(point, keywords, jnp.all(damping == 0))
+        problem = Problem(gradient, value, damping, jnp.asarray(state.extra_damping))
+        local = self.curvature.at(point, keywords, problem)
+        if local.is_curve_fit:
+            problem = problem._replace(scales=jnp.abs(point.vector))
         if frozen is not None:
             local = local._replace(root=WithoutColumns(local.root, (~frozen).astype(point.dtype)))
             # Any curvature keeps them from counting as singular, and they have no gradient.
-            damping = jnp.where(frozen, jnp.finfo(point.dtype).tiny ** 0.5, damping)
-        scales = jnp.abs(point.vector) if local.is_curve_fit else None
-        problem = Problem(gradient, value, damping, jnp.asarray(state.extra_damping), scales)
+            least = jnp.finfo(point.dtype).tiny ** 0.5
+            problem = problem._replace(damping=jnp.where(frozen, least, damping))
         found = self._choose(*local.root.shape).propose(key, local, problem, state)
         found = _made_safe(found, problem, local.is_stand_in)
         kept = {**kept, **found.kept}
@@ -130,7 +132,8 @@ class Direction:
             return ExampleSpace(self.momentum)
         if name == "cg":
             return NystromCG(self.m, self.refresh_every)
-        return RowSketch(self.m, self.sketch, self.bias_correction, self.refresh_every)
+        options = self.m, self.sketch, self.bias_correction, self.refresh_every
+        return RowSketch(*options, checks_null=self.method is not None)
 
     def _kept_shapes(self, d: int) -> dict[str, tuple[int, ...]]:
         """For a batch of any size. Without a `method`, saved states fix them."""

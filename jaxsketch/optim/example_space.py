@@ -72,7 +72,9 @@ class ExampleSpace(Method):
         step = jnp.where(dot(gradient, pulled) > 0, pulled, step)
         if local.residual_after is not None:
             missed = local.residual_after(-step / ridge.root) - (r - B @ step)
-            step = _corrected(step, fixed(damped(missed, jnp.zeros_like(step))), gradient)
+            # The bare preconditioner, which is given no value, stays linear.
+            correction = jnp.where(problem.value == 0, 0, damped(missed, jnp.zeros_like(step)))
+            step = _corrected(step, fixed(correction), gradient)
         step, undamped = step / ridge.root, _least_norm_solver(B, K, 1)(r, rest)
         decrement = jnp.sqrt(jnp.abs(fixed(dot(gradient, undamped))))
         useless = ~jnp.all(problem.damping >= 0) | jnp.all((norms == 0) & (problem.damping == 0))

@@ -17,6 +17,7 @@ from jaxsketch.operators.closure import Closure
 from jaxsketch.operators.functions import Jacobian
 from jaxsketch.optim.batch import as_data, checked, read_batch, without_gaps
 from jaxsketch.optim.curvature import Curvature, LocalCurvature
+from jaxsketch.optim.damping import Problem
 from jaxsketch.optim.loss import Loss, loss_roots
 from jaxsketch.optim.parameters import Parameters
 
@@ -72,7 +73,9 @@ class _GaussNewtonCurvature(Curvature):
     loss: Loss
     per_example: bool
 
-    def at(self, point: Parameters, keywords: Mapping[str, Any], undamped: Any) -> LocalCurvature:
+    def at(
+        self, point: Parameters, keywords: Mapping[str, Any], problem: Problem
+    ) -> LocalCurvature:
         def model(vector: Array, inputs: Any) -> Array:
             return self.model_fn(point.complete(point.unflatten(vector)), inputs)
 
@@ -94,7 +97,7 @@ class _GaussNewtonCurvature(Curvature):
         )
         # Where examples do not interact, a gap spoils only its own row, and no copy is needed.
         outputs = model(point.vector, inputs if self.per_example else filled)
-        roots, residuals, is_stand_in = loss_roots(self.loss, outputs, batch, undamped)
+        roots, residuals, is_stand_in, is_whole = loss_roots(self.loss, outputs, batch, problem)
         roots = roots.astype(point.dtype)
 
         def weighted(vector: Array) -> Array:
@@ -111,7 +114,7 @@ class _GaussNewtonCurvature(Curvature):
 
         whole = Closure.of(weighted, point.vector), point.vector, False
         root = RowwiseJacobian(*whole, jax.vmap(gradient)) if self.per_example else Jacobian(*whole)
-        return LocalCurvature(root, residuals.ravel(), is_stand_in)
+        return LocalCurvature(root, residuals.ravel(), is_stand_in, is_whole)
 
 
 def gauss_newton_curvature(

@@ -42,16 +42,16 @@ def with_implicit_derivatives(task: Task, params: Any) -> Any:
 
 
 def _solve(hessian: Callable[[Array], Array], b: Array, task: Task, point: Parameters) -> Array:
-    """Preconditioned by a sketch of the curvature if that can be factorised, else by its diagonal."""
+    """Preconditioned by a sketch of the curvature, or if that is too large, by its diagonal."""
     setting, zero, rtol = task.setting, jnp.zeros((), b.dtype), epsilon(b.dtype) ** 0.75
     damping = read_damping(setting.damping(point.own), jnp.int32(0), point)
-    local = as_curvature(setting.curvature).at(point, setting.data, False)
+    problem = Problem(jnp.zeros_like(b), zero, damping, zero)
+    local = as_curvature(setting.curvature).at(point, setting.data, problem)
     norms = jnp.hypot(estimate_column_norms(task.key, local.root).astype(b.dtype), damping**0.5)
     # A parameter that nothing depends on stays where it began.
     sizes, b = nonzero(norms), b / nonzero(norms, jnp.inf)
     inverse = None
     if point.size <= min(LARGEST_FACTORED, local.root.shape[0]):
-        problem = Problem(jnp.zeros_like(b), zero, damping, zero)
         inverse = RowSketch(None, None, False, None).factor(task.key, local, problem).inverse
     system = definite_systems.DefiniteSystem(
         multiply=lambda X: (hessian(X[:, 0] / sizes) / sizes)[:, None],

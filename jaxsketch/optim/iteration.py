@@ -156,7 +156,9 @@ def _probe(task: Task, run: Run) -> tuple[Array, Array, Array]:
     """
     point = Parameters(run.params)
     w = point.vector
-    stride = run.stride / nonzero(jnp.max(jnp.abs(run.stride) / nonzero(jnp.abs(w), jnp.inf)))
+    growth = run.stride / nonzero(w, jnp.inf)
+    # A stride towards zero is no escape.
+    stride = jnp.where(growth.max() > -growth.min() / 2, run.stride / nonzero(abs(growth).max()), 0)
     with jax.debug_nans(False):
         points = jnp.stack([w, w + stride, 2 * w, w - stride, 0 * w])
         values = jax.lax.map(lambda x: task.setting.value(point.unflatten(x)), points)

@@ -9,7 +9,10 @@ import optax
 from jax import Array
 
 from jaxsketch._core.arithmetic import nonzero
+from jaxsketch._core.arrays import namespace
 from jaxsketch.kernels.control import while_loop
+from jaxsketch.kernels.offload import offload
+from jaxsketch.linalg.rounding import epsilon
 from jaxsketch.optim.parameters import Parameters
 
 # Armijo's constant: a step must gain this share of what the slope promises.
@@ -38,11 +41,6 @@ class Objective(NamedTuple):
     value: Array
     gradient: Array | None
     slack: Array
-
-    def can_resolve(self, change: Array) -> Array:
-        """Whether a change in the value would stand out from its rounding error."""
-        noise = _NOISE * jnp.finfo(self.value.dtype).eps * jnp.abs(self.value)
-        return ~(jnp.abs(change) <= jnp.maximum(noise, self.slack)) | jnp.isinf(self.value)
 
 
 class _Search(NamedTuple):
@@ -80,14 +78,30 @@ def search(
             return jnp.where(jnp.isfinite(value), value, jnp.inf)
 
     slope = jnp.sum(gradient * descent) + penalty_slope
-    length = _find_length(along, objective, slope, first, longest)
-    taken = jnp.where(objective.can_resolve(length * slope), length / nonzero(first), 0)
-    return length, jnp.where(objective.can_resolve(first * slope / _WIDE), taken, jnp.inf)
+    end = _find_length(along, objective, slope, first, longest)
+    return _outcome(*jax.lax.stop_gradient((end, first, slope, objective.value, objective.slack)))
+
+
+def _can_resolve(change: Array, value: Array, slack: Array) -> Array:
+    """Whether a change in `value` would stand out from its rounding error."""
+    xp, noise = namespace(value), _NOISE * epsilon(value.dtype) * abs(value)
+    return ~(abs(change) <= xp.maximum(noise, slack)) | xp.isinf(value)
+
+
+@offload
+def _outcome(
+    packed: Array, first: Array, slope: Array, *value_and_slack: Array
+) -> tuple[Array, Array]:
+    xp, length = namespace(packed), _Search(*packed).length
+    taken = xp.where(_can_resolve(length * slope, *value_and_slack), length / nonzero(first), 0)
+    taken = xp.where(_can_resolve(first * slope / _WIDE, *value_and_slack), taken, xp.inf)
+    return xp.where(taken == 0, 0, length), taken
 
 
 def _find_length(
     along: Callable[[Array], Array], objective: Objective, slope: Array, first: Array, longest: Any
 ) -> Array:
+    """The last state of the search, as one array."""
     value, highest = objective.value, objective.value + objective.slack
 
     # The search is one array, so that XLA compiles its arithmetic once and not for each field.
@@ -116,14 +130,13 @@ def _find_length(
         trial = t
         for holds, candidate in reversed(cases):
             trial = jnp.where(holds, candidate, trial)
-        worthwhile = objective.can_resolve(t * slope) & objective.can_resolve(trial * slope)
+        worthwhile = _can_resolve(jnp.minimum(t, trial) * slope, value, objective.slack)
         trial = jnp.where((trial != t) & worthwhile & (trials < _MAX_TRIALS), trial, 0)
         return jnp.stack([trial, length, jnp.where(good, new, lowest), too_long, trials + 1])
 
     zero = jnp.zeros_like(first)
     start = _Search(jnp.where(slope < 0, first, 0), zero, highest, zero + jnp.inf, zero + 1)
-    end = while_loop(lambda packed: packed[0] > 0, evaluate, jnp.stack(start))
-    return _Search(*end).length
+    return while_loop(lambda packed: packed[0] > 0, evaluate, jnp.stack(start))
 
 
 def _retreat(t: Array, vertex: Array, trials: Array, to_zero: Array) -> Array:

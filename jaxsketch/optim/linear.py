@@ -16,6 +16,7 @@ from jaxsketch.operators.base import Operator
 from jaxsketch.operators.conversion import as_matrix
 from jaxsketch.optim.batch import checked, read_batch
 from jaxsketch.optim.curvature import Curvature, LocalCurvature, real_operand, stored_entries
+from jaxsketch.optim.damping import Problem
 from jaxsketch.optim.loss import Loss, loss_roots
 from jaxsketch.optim.parameters import Parameters
 
@@ -50,9 +51,14 @@ class _LinearRoot(Operator):
 
     def _sketch_block(self, S: Any, X: Operator) -> Array:
         n, k, _ = self.roots.shape
-        if k == 1:
-            return X._sketched(S, self.roots[:, 0, 0])
         zeros = vary_alike(jnp.zeros((S.shape[0], X.shape[1]), X.dtype), S, X, self.roots)
+        if k == 1:
+            scale = self.roots[:, 0, 0]
+            if X._is_dense:
+                return X._sketched(S, scale)
+            # The branch makes XLA store the scales. Otherwise it computes a row's derivatives
+            # again for each of its non-zeros, even across an optimization barrier.
+            return jax.lax.cond(jnp.any(scale != 0), lambda: X._sketched(S, scale), lambda: zeros)
 
         def for_output(scales: Array) -> Array:
             def add(c: Array, total: Array) -> Array:
@@ -91,7 +97,9 @@ def _coefficient_index(shapes: list[tuple[int, ...]], features: int) -> int:
 class _LinearCurvature(Curvature):
     loss: Loss
 
-    def at(self, point: Parameters, keywords: Mapping[str, Any], undamped: Any) -> LocalCurvature:
+    def at(
+        self, point: Parameters, keywords: Mapping[str, Any], problem: Problem
+    ) -> LocalCurvature:
         batch = read_batch(keywords)
         X = real_operand("inputs", as_matrix("inputs", batch.inputs), point)
         batch = checked(batch, X.shape[0])
@@ -101,13 +109,13 @@ class _LinearCurvature(Curvature):
         outputs = X._as_given() @ leaves[index]
         if len(leaves) == 2:
             outputs = outputs + leaves[1 - index].reshape(1, *outputs.shape[1:])
-        roots, residuals, is_stand_in = loss_roots(self.loss, outputs, batch, undamped)
+        roots, residuals, is_stand_in, is_whole = loss_roots(self.loss, outputs, batch, problem)
         ones = as_matrix("the intercept's column", jnp.ones_like(roots[:, 0, :1]))
         features = [X if i == index else ones for i, moves in enumerate(point.moving()) if moves]
         root = _LinearRoot((residuals.size, point.size), features, roots)
         entries = stored_entries(X)
         nonzeros = entries and entries * roots.shape[1] ** 2
-        return LocalCurvature(root, residuals.T.ravel(), is_stand_in, nonzeros)
+        return LocalCurvature(root, residuals.T.ravel(), is_stand_in, is_whole, nonzeros)
 
 
 def linear_curvature(loss: Loss) -> Curvature:

@@ -10,6 +10,7 @@ from jax import Array
 from jaxsketch._core.arithmetic import nonzero, safe_sqrt
 from jaxsketch._core.dtypes import working_dtype
 from jaxsketch.optim.batch import Batch
+from jaxsketch.optim.damping import Problem
 
 Loss: TypeAlias = Callable[[Array, Any], Array]
 
@@ -20,20 +21,22 @@ class LossRoots(NamedTuple):
     Attributes:
         roots: Shape (n, k, k): roots[i]ᵀ roots[i] is the Hessian, without negative curvature.
         residuals: Shape (n, k): roots[i]ᵀ residuals[i] is the gradient, as far as it can be.
-        is_stand_in: Whether every Hessian is zero, and the roots are the identity's instead.
+        is_stand_in: Whether every Hessian is zero, and the roots are only stand-ins.
+        is_whole: Whether every example with a slope has curvature.
     """
 
     roots: Array
     residuals: Array
     is_stand_in: Array
+    is_whole: Array
 
 
-def loss_roots(loss: Loss, outputs: Array, batch: Batch, undamped: Any) -> LossRoots:
-    """Those of `mean(weights * loss(outputs, targets))`. Only if `undamped` may they stand in."""
+def loss_roots(loss: Loss, outputs: Array, batch: Batch, problem: Problem) -> LossRoots:
+    """Those of `mean(weights * loss(outputs, targets))`."""
     outputs = jax.lax.stop_gradient(outputs.astype(working_dtype(outputs.dtype)))
     n, k = len(outputs), outputs.size // len(outputs)
 
-    def total(outputs: Array) -> Array:
+    def total(outputs: Array) -> tuple[Array, Array]:
         values = loss(outputs, batch.targets)
         if jnp.shape(values)[:1] != (n,) or values.size > outputs.size:
             raise ValueError(
@@ -41,26 +44,35 @@ def loss_roots(loss: Loss, outputs: Array, batch: Batch, undamped: Any) -> LossR
                 f"{jnp.shape(values)} for outputs of shape {outputs.shape}. Leave out the mean, "
                 "and check that the targets' shape fits."
             )
-        return jnp.sum(values) / (values.size // n)
+        losses = values.reshape(n, -1).mean(axis=1)
+        return jnp.sum(losses), losses
 
-    def column(unit: Array) -> tuple[Array, Array]:
+    def column(unit: Array) -> tuple[Array, Array, Array]:
         # Examples do not interact, so one product gives a column of every example's Hessian.
         tangent = jnp.zeros_like(outputs) + unit.reshape(1, *outputs.shape[1:])
-        slopes, bends = jax.jvp(jax.grad(total), (outputs,), (tangent,))
-        return slopes.reshape(n, k), bends.reshape(n, k)
+        gradient = jax.grad(total, has_aux=True)
+        slopes, bends, losses = jax.jvp(gradient, (outputs,), (tangent,), has_aux=True)
+        return losses.astype(slopes.dtype), slopes.reshape(n, k), bends.reshape(n, k)
 
     identity = jnp.eye(k, dtype=outputs.dtype)
-    slopes, hessians = jax.vmap(column, out_axes=(None, 2))(identity)
+    losses, slopes, hessians = jax.vmap(column, out_axes=(None, None, 2))(identity)
+    weights = jnp.ones(n, slopes.dtype) if batch.weights is None else batch.weights
+    scale = jnp.sqrt(weights.astype(slopes.dtype) / n)[:, None]
+    slopes, hessians = jnp.where(scale == 0, 0, slopes), jnp.where(scale[:, None] == 0, 0, hessians)
+    is_curved = ~(jnp.sum(hessians * identity[None], axis=2) <= 0)
+    is_straight = ~is_curved & (slopes != 0)
+    # The highest derivative that is not zero everywhere, in one reduction.
+    order = jnp.max(jnp.where(is_curved, 2, is_straight.astype(slopes.dtype)).ravel())
+    is_stand_in = jnp.all(problem.damping == 0) & (order == 1)
+    # Where a loss is straight, as Huber's is, the curvature of a parabola that touches it and
+    # zero stands in, as in reweighted least squares. Unlike damping, it suits any units.
+    share = jnp.where(is_stand_in, 1, jnp.minimum(jax.lax.stop_gradient(problem.extra), 1))
+    parabolas = jnp.where(
+        is_straight, slopes**2 / nonzero(2 * jnp.abs(losses), jnp.inf)[:, None], 0
+    )
+    hessians += (share.astype(slopes.dtype) * parabolas)[:, :, None] * identity[None]
     roots, residuals = _semidefinite_roots(hessians, slopes)
-    weights = jnp.ones(n, roots.dtype) if batch.weights is None else batch.weights
-    scale = jnp.sqrt(weights.astype(roots.dtype) / n)[:, None, None]
-    roots = jnp.where(scale == 0, 0, roots * scale)
-    residuals = jnp.where(scale[:, 0] == 0, 0, residuals * scale[:, 0])
-    # Unlike a gradient step, one of least squares does not depend on the parameters' units.
-    is_stand_in = undamped & jnp.all(roots == 0)
-    # A branch also makes XLA store the roots, where it would compute them for each sparse entry.
-    stored = jax.lax.cond(is_stand_in, lambda: roots + identity[None] * scale, lambda: roots)
-    return LossRoots(stored, residuals, is_stand_in)
+    return LossRoots(roots * scale[:, None], residuals * scale, is_stand_in, ~jnp.any(is_straight))
 
 
 def _semidefinite_roots(hessians: Array, slopes: Array) -> tuple[Array, Array]:

@@ -192,8 +192,7 @@ def sketched_newton(
             None if objective.gradient is None else point.zeroed_leaves(objective.gradient, updates)
         )
         ascent, state, adapted = direction(updates, objective.value, state, point, keywords, frozen)
-        length, taken = jax.lax.stop_gradient(search(objective, updates, point, -ascent, rate))
-        length = jnp.where(taken == 0, 0, length)
+        length, taken = search(objective, updates, point, -ascent, rate)
         extra = adapted(taken) if adaptive_damping else state.extra_damping
         cleared = (extra == 0) & (state.extra_damping > 0)
         return -length * ascent, state._replace(

@@ -67,7 +67,7 @@ class NystromCG(Method):
         shifts = jnp.stack([problem.extra, jnp.zeros_like(top)]) + floor
         X, residuals = _solve(lambda x: hessian(sizes, x), shifts, kept, gradient / sizes)
         scaled, left = problem.gradient / sizes, norm(residuals[:, 1])
-        # Conjugate gradients approach the decrement from below. Short of their goal, bound the rest.
+        # Conjugate gradients approach the decrement from below. If cut short, bound the rest.
         rest = jnp.where(left > _RTOL * norm(scaled), left**2 / floor, 0)
         decrement = jnp.sqrt(jnp.abs(jnp.sum(scaled * jax.lax.stop_gradient(X[:, 1]))) + rest)
         useless = ~(top > 0) | ~jnp.all(problem.damping >= 0)

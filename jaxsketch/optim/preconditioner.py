@@ -70,12 +70,14 @@ class Preconditioner(NamedTuple):
         decrement: With only the user's.
         sizes: Shape (d,): the extra damping is a multiple of their squares.
         fallback: Whether the sketch was singular or of no use.
+        null: Shape (d,): a generic direction in which it saw no curvature, or zeros.
     """
 
     inverse: InverseHessian
     decrement: Array
     sizes: Array
     fallback: Array
+    null: Array
 
 
 @offload
@@ -108,6 +110,7 @@ def precondition(X: Array, problem: Problem, *, debias: bool, to_keep: bool) -> 
         xp.where(unknown, np.inf, xp.where(usable, found.decrement, 0)),
         xp.where(usable, found.sizes, root),
         found.fallback | ~usable,
+        xp.where(usable, found.null, 0),
     )
 
 
@@ -129,11 +132,17 @@ def _tall(X: Array, problem: Problem, debias: bool) -> tuple[Preconditioner, Arr
         W = scale_rows(xp.where(factor.kept[None], W, factor.null), 1 / units)
         inverse = InverseHessian(W.T, zero, 1 - share)
         decrement = xp.where(rounds == 0, inverse.decrement(problem.gradient), earlier.decrement)
-        return rounds + 1, Preconditioner(inverse, decrement, sizes, factor.rank < d)
+        null = xp.where(
+            rounds == 0, factor.probe / nonzero(factor.norms * factor.scale) / units, earlier.null
+        )
+        return rounds + 1, Preconditioner(inverse, decrement, sizes, factor.rank < d, null)
 
     zero = xp.zeros((), X.dtype)
     nothing = InverseHessian(xp.zeros((d, d), X.dtype), zero, zero)
-    start = xp.zeros((), np.int32), Preconditioner(nothing, zero, sizes, zero > 0)
+    start = (
+        xp.zeros((), np.int32),
+        Preconditioner(nothing, zero, sizes, zero > 0, xp.zeros_like(sizes)),
+    )
     needed = 1 + (problem.extra > 0).astype(np.int32)
     return while_loop(lambda carry: carry[0] < needed, invert, start, (X, problem))[1], matrix.norms
 
@@ -175,7 +184,9 @@ def _woodbury(
         times = _sufficient_ridge(data, times)
         share = _share(data, times, len(X), _MAX_SHARE)
     singular = ridge.is_raised & (times <= 1)
-    return Preconditioner(inverse(times, share), decrement, ridge.sizes, singular), norms
+    return Preconditioner(
+        inverse(times, share), decrement, ridge.sizes, singular, xp.zeros_like(norms)
+    ), norms
 
 
 def _eigh(G: Array) -> tuple[Array, Array]:

@@ -19,6 +19,7 @@ from jaxsketch.operators.closure import Closure
 from jaxsketch.operators.functions import Jacobian
 from jaxsketch.optim.batch import as_data
 from jaxsketch.optim.curvature import Curvature, LocalCurvature
+from jaxsketch.optim.damping import Problem
 from jaxsketch.optim.gauss_newton import RowwiseJacobian
 from jaxsketch.optim.parameters import Parameters
 
@@ -113,7 +114,9 @@ def _joined(parts: list[tuple[Any, int]], d: int, dtype: Any, rows: Array) -> Ar
 class _ResidualCurvature(Curvature):
     residuals: Callable[..., Any]
 
-    def at(self, point: Parameters, keywords: Mapping[str, Any], undamped: Any) -> LocalCurvature:
+    def at(
+        self, point: Parameters, keywords: Mapping[str, Any], problem: Problem
+    ) -> LocalCurvature:
         args, vector = keywords.get("args", ()), point.vector
         if not isinstance(args, tuple):
             raise TypeError(f"args must be a tuple, got {describe(args)}. Pass args=(x,) for one.")

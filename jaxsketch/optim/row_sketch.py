@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsketch._core.arithmetic import nonzero
 from jaxsketch._core.checks import require_memory
 from jaxsketch.operators.base import Operator
 from jaxsketch.operators.conversion import as_matrix
@@ -66,14 +67,35 @@ def sketch_rows(B: Operator, family: Family, key: Array, m: int, dtype: Any) -> 
     return B._sketched(draw(family, key, m, data)).astype(dtype)
 
 
+def _hidden_decrement(local: LocalCurvature, problem: Problem, found: Preconditioner) -> Array:
+    """The decrement along a direction that the sketch dropped, if that is more than rounding.
+
+    An intercept beside timestamps has one in float32. Dependent columns do not.
+    """
+    zero, eps = jnp.zeros_like(found.decrement), jnp.finfo(found.null.dtype).eps
+    if local.residual is None:
+        return zero
+    B, r, damping = jax.lax.stop_gradient((local.root, local.residual, problem.damping))
+
+    def measure() -> Array:
+        z = (B @ found.null).astype(r.dtype)
+        slope, image, size = jnp.abs(jnp.sum(z * r)), jnp.linalg.norm(z), jnp.linalg.norm(r)
+        # The null vector has length one in the units of B's columns.
+        return jnp.where(slope > eps / 2 * size, slope / nonzero(image), 0).astype(zero.dtype)
+
+    applies = local.is_whole & jnp.all(damping <= eps * found.sizes**2) & jnp.any(found.null != 0)
+    return jax.lax.cond(applies, measure, lambda: zero)
+
+
 @dataclasses.dataclass(frozen=True)
 class RowSketch(Method):
-    """Its fields are the options of `scale_by_sketched_newton`."""
+    """The options of `scale_by_sketched_newton`, and whether to look into dropped directions."""
 
     m: int | None
     sketch: Family | None
     bias_correction: bool
     refresh_every: Any
+    checks_null: bool = False
 
     def kept_shapes(self, d: int) -> dict[str, tuple[int, ...]]:
         if self.refresh_every is None:
@@ -89,7 +111,10 @@ class RowSketch(Method):
             found, uses = self._reuse_or_factor(key, local, problem, state)
             kept = found.inverse._asdict()
         step = found.inverse.shrink * found.inverse.solve(problem.gradient)
-        return Proposal(step, found.decrement, found.sizes, found.fallback, uses, kept)
+        decrement = found.decrement
+        if self.checks_null:
+            decrement = jnp.maximum(decrement, _hidden_decrement(local, problem, found))
+        return Proposal(step, decrement, found.sizes, found.fallback, uses, kept)
 
     def factor(self, key: Array, local: LocalCurvature, problem: Problem) -> Preconditioner:
         """The preconditioner from a fresh sketch. It has no derivatives."""
@@ -121,11 +146,11 @@ class RowSketch(Method):
             # One that holds added damping would flatter the point, so the last estimate stands.
             is_damped = (problem.extra > 0) | (kept.outer != 0)
             decrement = jnp.maximum(decrement, jnp.where(is_damped, state.decrement, 0))
-            unknown_sizes, fallback = (
+            unknown, fallback = (
                 jnp.zeros_like(problem.damping),
                 jnp.zeros_like(state.fallback),
             )
-            return Preconditioner(kept, decrement, unknown_sizes, fallback), state.uses + 1
+            return Preconditioner(kept, decrement, unknown, fallback, unknown), state.uses + 1
 
         stale = (state.uses == 0) | (state.uses >= jnp.asarray(self.refresh_every, jnp.int32))
         return jax.lax.cond(stale, refresh, reuse)

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import nist_nonlinear
 import numpy as np
+import optax
 import pandas as pd
 import pytest
 import scipy.sparse
@@ -101,6 +102,19 @@ def test_poisson_regression_from_far_starts(x64):
         assert solve(np.array([0, 1.0]), inputs=A, targets=counts).status == Status.NON_FINITE
 
 
+def test_float32_tells_timestamps_from_dependent_columns():
+    def squares(w, inputs, targets):
+        return optax.l2_loss(inputs @ w, targets).mean()
+
+    u, curvature = np.linspace(0, 1, 3000), js.linear_curvature(optax.l2_loss)
+    with jax.enable_x64(False):
+        solve = quick_jit(
+            lambda A: js.minimize(KEY, squares, W0[:2], curvature, inputs=A, targets=10 + 5 * u)
+        )
+        assert solve(np.column_stack([1 + 0 * u, 1.7e9 + 3600 * u])).status == Status.STALLED
+        assert solve(np.column_stack([u, 3 * u])).ok
+
+
 @pytest.mark.parametrize("kind", [np.asarray, scipy.sparse.csr_array])
 def test_rows_of_weight_zero_are_left_out_and_negative_ones_reported(kind):
     def weighted(w, inputs, targets, weights):
@@ -118,6 +132,7 @@ def test_rows_of_weight_zero_are_left_out_and_negative_ones_reported(kind):
     assert solve(used * np.sign(X[:, 0] + 5)).status == Status.NEGATIVE_WEIGHT
 
 
+@pytest.mark.slow
 def test_vmap_and_derivatives_in_the_data_and_in_what_the_objective_closes_over():
     def total(l2, inputs):
         def closure(w, inputs, targets):
@@ -173,16 +188,16 @@ def test_a_second_call_compiles_nothing_but_notices_a_changed_closure(capsys, mo
     np.testing.assert_allclose(solve() ** 2, [4, 8])
 
 
-NIST = "Bennett5 Chwirut1 DanWood ENSO Gauss1 Gauss2 Hahn1 Lanczos1 Lanczos3 MGH10 MGH17 Misra1a "
-NIST += "Misra1b Misra1d Nelson Rat42 Roszman1"
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize("name", NIST.split())
-def test_nist_certified_values(name):
+@pytest.mark.parametrize(
+    "name, copies", [("MGH10", 1), ("MGH17", 100), ("Lanczos1", 100), ("Nelson", 1)]
+)
+def test_nist_certified_values(name, copies):
+    """The hardest sets. benchmarks/nist_fits.py runs them all."""
     residuals, starts, certified, x, y = nist_nonlinear.read(
         data_file(f"nist-nonlinear/{name}.dat"), jnp
     )
+    x, y = np.tile(x, (copies, 1)), np.tile(y, copies)
     solve = quick_jit(lambda start: js.nonlinear_lstsq(KEY, residuals, start, x, y))
     for start in starts:
         fit = solve(start)

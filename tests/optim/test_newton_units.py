@@ -106,6 +106,14 @@ def test_the_decrement_leaves_out_the_extra_damping(options):
         )
 
 
+def test_huber_regression_fits_many_groups_that_start_without_curvature():
+    groups = np.eye(30)[np.random.default_rng(2).choice(30, N, p=np.arange(1, 31) / 465)]
+    targets = 1000 * groups @ normal(30) + normal(N)
+    w, state = solver(optax.huber_loss)(np.zeros(30), groups, targets, 1e-6)
+    assert state.count < 50
+    np.testing.assert_allclose(groups.T @ np.clip(groups @ w - targets, -1, 1) / N, 0, atol=1e-6)
+
+
 def test_fewer_examples_than_parameters_are_fitted_in_any_units():
     A, b = normal((5, 8)) * 10.0 ** np.array([6, 6, 0, 0, -6, -6, -6, -6]), normal(5, seed=1)
     w, state = solver(optax.l2_loss)(np.zeros(8), A, b, 1e-6)
