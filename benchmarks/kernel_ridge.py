@@ -130,37 +130,34 @@ def dense_times() -> tuple[float, float, float]:
 def main() -> None:
     if not os.environ.get("JAXSKETCH_DATA"):
         sys.exit("JAXSKETCH_DATA must name the folder with diamonds.csv and cal_housing.data.")
-    rows, comparisons, (forming, step, cholesky) = [], [], dense_times()
-    for name in ("diamonds", "California housing"):
-        (row, running, compiling), count = ours(name, N), plain_iterations(name)
-        rows.append(row)
-        peers = {
-            "lineax CG, same operator": count * operator_step(name),
-            "lineax CG, formed matrix": forming + count * step,
-            "SciPy's Cholesky": forming + cholesky,
+    name, (forming, step, cholesky) = "California housing", dense_times()
+    (row, running, compiling), count = ours(name, N), plain_iterations(name)
+    peers = {
+        "lineax CG, same operator": count * operator_step(name),
+        "lineax CG, formed matrix": forming + count * step,
+        "SciPy's Cholesky": forming + cholesky,
+    }
+    comparisons = [
+        {
+            "Peer": peer,
+            "Iterations": str(count) if "CG" in peer else "",
+            "Time, s": f"{time_taken:.0f}",
+            "Our speed-up": f"{time_taken / running:.1f}×",
+            "With our compilation": f"{time_taken / (running + compiling):.1f}×",
         }
-        for peer, time_taken in peers.items():
-            comparisons.append(
-                {
-                    "Data": name,
-                    "Peer": peer,
-                    "Iterations": "" if "Cholesky" in peer else str(count),
-                    "Time, s": f"{time_taken:.0f}",
-                    "Our speed-up": f"{time_taken / running:.1f}×",
-                    "With our compilation": f"{time_taken / (running + compiling):.1f}×",
-                }
-            )
+        for peer, time_taken in peers.items()
+    ]
     publish(
         "kernel_ridge",
         "**Kernel ridge regression** by `solve_psd` with its defaults, in float64: d standardised "
         "features, a Gaussian kernel of length scale √d, a shift of 1e-6 n and a relative residual "
         "of 1e-6. Each solve was timed once. Memory is the rise of the process's peak during the "
         "solve. The dense matrix takes 3.2 GB at n = 20,000, and 20 GB at 50,000.",
-        table([*rows, ours("diamonds", LARGE)[0]]),
-        "The peers at n = 20,000, without their own compilation. The times of lineax are "
+        table([row, ours("diamonds", N)[0], ours("diamonds", LARGE)[0]]),
+        "The peers on California housing, without their own compilation. The times of lineax are "
         "extrapolated: the iterations that plain CG needs were counted on the formed matrix, and "
         "multiplied by the measured time of one step. The two dense peers include forming the "
-        "matrix, and were timed on the diamonds.",
+        "matrix. Their times do not depend on its entries, and were measured on the diamonds.",
         table(comparisons),
     )
 
