@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxsketch._core.arithmetic import weigh_rows
 from jaxsketch._core.checks import require_function
+from jaxsketch._core.inputs import is_traced
 from jaxsketch.kernels.sharding import vary_alike
 from jaxsketch.operators.base import Operator
 from jaxsketch.operators.conversion import as_matrix
@@ -24,6 +25,7 @@ from jaxsketch.optim.parameters import Parameters
 class _LinearRoot(Operator):
     """Row (c, i) is features[i] ⊗ roots[i, c], with one block of features for each leaf."""
 
+    shape: tuple[int, int]
     features: list[Operator]
     roots: Array
 
@@ -106,7 +108,8 @@ class _LinearCurvature(Curvature):
         leaves = [jnp.asarray(x, X.dtype) for x in jax.tree.leaves(point.complete(point.own))]
         index = _coefficient_index([leaf.shape for leaf in leaves], X.shape[1])
         # Written as an objective would write it, so that XLA can share the product with it.
-        outputs = X._as_given() @ leaves[index]
+        is_ready = is_traced(batch.inputs) and getattr(batch.inputs, "dtype", bool) == X.dtype
+        outputs = (batch.inputs if is_ready else X._as_given()) @ leaves[index]
         if len(leaves) == 2:
             outputs = outputs + leaves[1 - index].reshape(1, *outputs.shape[1:])
         roots, residuals, is_stand_in, is_whole = loss_roots(self.loss, outputs, batch, problem)

@@ -148,7 +148,7 @@ def nonlinear_lstsq(
         ...     return p[0] * jnp.exp(-p[1] * t) - y
         >>> key, t = jax.random.key(0), jnp.linspace(0, 4, 50)
         >>> fit = js.nonlinear_lstsq(key, residuals, jnp.ones(2), t, 3 / jnp.exp(2 * t))
-        >>> bool(fit.ok), fit.params.round(3).tolist()
+        >>> bool(fit.ok), [round(x, 3) for x in fit.params.tolist()]
         (True, [3.0, 2.0])
     """
     key, curvature = as_key(key), residual_curvature(residuals)

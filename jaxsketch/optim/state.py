@@ -59,7 +59,7 @@ class SketchedNewtonState(NamedTuple):
         inf
     """
 
-    count: Array  # type: ignore[assignment]
+    count: Array
     key: Array
     decrement: Array
     step_length: Array
