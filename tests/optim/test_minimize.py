@@ -193,7 +193,7 @@ def test_a_second_call_compiles_nothing_but_notices_a_changed_closure(capsys, mo
     "name, copies", [("MGH10", 1), ("MGH17", 100), ("Lanczos1", 100), ("Nelson", 1)]
 )
 def test_nist_certified_values(name, copies):
-    """The hardest sets. benchmarks/nist_fits.py runs them all."""
+    """The hardest sets, some with their rows repeated until they are sketched."""
     residuals, starts, certified, x, y = nist_nonlinear.read(
         data_file(f"nist-nonlinear/{name}.dat"), jnp
     )
