@@ -1,6 +1,7 @@
 """The types to compute in."""
 
 import functools
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,13 +9,13 @@ from jax.typing import DTypeLike
 
 
 @functools.cache
-def working_dtype(*dtypes: DTypeLike) -> np.dtype:
+def working_dtype(*dtypes: Any) -> np.dtype:
     """The type to compute in: the widest of `dtypes`, and at least float32."""
     return np.result_type(np.float32, *(dtype for dtype in dtypes if np.dtype(dtype).itemsize >= 4))
 
 
 @functools.cache
-def real_dtype(dtype: DTypeLike) -> np.dtype:
+def real_dtype(dtype: Any) -> np.dtype:
     """The type of the real part."""
     return jnp.finfo(dtype).dtype
 
@@ -24,6 +25,6 @@ def is_complex(dtype: DTypeLike) -> bool:
     return np.dtype(dtype).kind == "c"
 
 
-def with_precision_of(dtype: DTypeLike, other: DTypeLike) -> np.dtype:
+def with_precision_of(dtype: DTypeLike, other: Any) -> np.dtype:
     """`dtype` with the digits of `other`. A real type stays real, and a complex one complex."""
     return working_dtype(real_dtype(other), np.complex64 if is_complex(dtype) else np.float32)

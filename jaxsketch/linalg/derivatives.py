@@ -25,7 +25,9 @@ class Perturbation:
         (leaves, tree), tangents = jax.tree.flatten(self.inputs), _nonzero(self._tangents)
 
         def partial(moving: dict[int, Any]) -> Any:
-            return function(tree.unflatten([moving.get(i, leaf) for i, leaf in enumerate(leaves)]))
+            return function(
+                jax.tree.unflatten(tree, [moving.get(i, leaf) for i, leaf in enumerate(leaves)])
+            )
 
         return jax.jvp(partial, ({i: leaves[i] for i in tangents},), (tangents,))[1]
 

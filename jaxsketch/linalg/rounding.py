@@ -1,9 +1,9 @@
 """What rounding can do. Every bound and every choice between Cholesky and QR takes it from here."""
 
 import functools
+from typing import Any
 
 import numpy as np
-from jax.typing import DTypeLike
 
 from jaxsketch._core.arrays import Array
 
@@ -18,22 +18,22 @@ _GRAM_ERROR = 1e-2
 
 
 @functools.cache
-def epsilon(dtype: DTypeLike) -> float:
+def epsilon(dtype: Any) -> float:
     """The spacing of numbers at one."""
-    return float(np.finfo(dtype).eps)  # type: ignore[arg-type]
+    return float(np.finfo(dtype).eps)
 
 
-def rounding_error(dtype: DTypeLike) -> float:
+def rounding_error(dtype: Any) -> float:
     """The relative error to allow for in each column of a matrix."""
     return _ROUNDING * epsilon(dtype)
 
 
-def rank_cutoff(dtype: DTypeLike) -> float:
+def rank_cutoff(dtype: Any) -> float:
     """The relative singular value below which a matrix with unit columns counts as singular."""
     return _CUTOFF * epsilon(dtype)
 
 
-def survives_squaring(condition: Array, precision: DTypeLike | None = None) -> Array:
+def survives_squaring(condition: Array, precision: Any = None) -> Array:
     """Whether Cholesky of the Gram matrix will do, for this condition with unit columns.
 
     Where it will not, QR is needed. `precision` is that of the Gram matrix, by default the

@@ -23,6 +23,7 @@ from jaxsketch.operators.linearity import verified
 class SciPyOperator(Operator):
     """A `scipy.sparse.linalg.LinearOperator`, which compiled code reaches by calling back."""
 
+    shape: tuple[int, ...] = static()
     dtype: np.dtype
     source: Any = static()
     transposable: bool = static()
@@ -123,7 +124,7 @@ def _from_lineax(name: str, source: Any) -> Operator:
         pairs = zip(parts, inputs, strict=True)
         leaves = [part.reshape(leaf.shape).astype(leaf.dtype) for part, leaf in pairs]
         with jax.numpy_dtype_promotion("standard"):
-            return ravel_pytree(source.mv(tree.unflatten(leaves)))[0].astype(dtype)
+            return ravel_pytree(source.mv(jax.tree.unflatten(tree, leaves)))[0].astype(dtype)
 
     shape = source.out_size(), source.in_size()
     forward = Closure.of(product, jax.ShapeDtypeStruct(shape[1:], dtype))

@@ -1,6 +1,5 @@
 """Operators from functions: a linear one, or the Jacobian or Hessian of any."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -24,6 +23,7 @@ from jaxsketch.operators.linearity import has_nonlinear_step, not_linear, verifi
 class LinearFunction(Operator):
     """What `operator` returns. Without `backward`, JAX derives the transpose."""
 
+    shape: tuple[int, ...] = static()
     dtype: np.dtype
     forward: Closure
     backward: Closure | None = None
@@ -36,8 +36,8 @@ class LinearFunction(Operator):
 
     def rmatmat(self, y: Array) -> Array:
         if self.backward is not None:
-            swapped = {"forward": self.backward, "backward": self.forward}
-            return dataclasses.replace(self, shape=self.shape[::-1], **swapped).matmat(y)
+            transposed = LinearFunction(self.shape[::-1], self.dtype, self.backward, self.forward)
+            return transposed.matmat(y)
         zeros = vary_alike(jnp.zeros(self.shape[1], self.dtype), y)
         try:
             pull = jax.vjp(self.forward, zeros)[1]

@@ -48,16 +48,18 @@ def program(
         def run(*args: Any) -> Any:
             parts, tree = jax.tree.flatten(args, is_leaf=_is_operator)
             if not is_at_hand(parts):
-                return compiled(*tree.unflatten(map(_for_device, parts)))
+                return compiled(*jax.tree.unflatten(tree, map(_for_device, parts)))
             hosted = [*map(_for_host, parts)] if on_host and backend.instruction_set() else [None]
             if all(part is not None for part in hosted):
                 with np.errstate(all="ignore"):
-                    result = function(*tree.unflatten(hosted))
+                    result = function(*jax.tree.unflatten(tree, hosted))
             elif any(map(_is_too_wide, parts)):
                 with jax.enable_x64(True):
-                    result = jax.device_get(compiled(*tree.unflatten(map(_for_device, parts))))
+                    result = jax.device_get(
+                        compiled(*jax.tree.unflatten(tree, map(_for_device, parts)))
+                    )
             else:
-                return compiled(*tree.unflatten(map(_for_device, parts)))
+                return compiled(*jax.tree.unflatten(tree, map(_for_device, parts)))
             return delivered(result) if deliver else result
 
         return run  # type: ignore[return-value]

@@ -56,7 +56,8 @@ def fit_dense(
     if weights is not None:
         X, Y = (weigh_rows(x, (weights != 0) | xp.isfinite(x).all(axis=1)) for x in (X, Y))
     solve = uncompiled(_solve_frozen, Dense(X), _UNCOMPILED_ENTRIES)
-    factor, x, unit, slack = solve(*stop_gradient((X, Y, roots, ridge)), delta is None)
+    frozen: tuple[Array, Array, Array | None, Array | None] = stop_gradient((X, Y, roots, ridge))
+    factor, x, unit, slack = solve(*frozen, delta is None)
     X, Y = rescale(X, 1 / factor.scale), rescale(Y, 1 / unit)
     x, whitener = with_derivatives_of(
         _smooth_solution, (x, factor.whitener), factor, (X, Y, weights, ridge)

@@ -87,8 +87,10 @@ def rank_faults(
     return {Status.RANK_LOST: lost, Status.ILL_CONDITIONED: needed & ~lost}
 
 
-def _explains_exactly(*arguments: Array) -> Array:
-    return _explains(*arguments, exact=True)
+def _explains_exactly(
+    factor: Factorization, A: Operator, B: Array, roots: Array | None, x: Array
+) -> Array:
+    return _explains(factor, A, B, roots, x, exact=True)
 
 
 def _explains(

@@ -158,9 +158,8 @@ def precondition(plan: Plan, problem: Problem) -> Attempt:
     xp, A, (n, d) = namespace(problem.b), problem.matrix, problem.A.shape
     none = xp.zeros((), np.int32)
     if plan.m == n:
-        return _factorize(
-            problem, *(weigh_rows(x, problem.row_scale) for x in (A._formed(), problem.B)), none
-        )
+        X, Y = (weigh_rows(x, problem.row_scale) for x in (A._formed(), problem.B))
+        return _factorize(problem, X, Y, none)
 
     if plan.gram_first:
         factor, accurate = gram_preconditioner(problem)
