@@ -71,8 +71,8 @@ def svd_row(dtype: type) -> dict[str, str]:
 def svd() -> str:
     return (
         "**Randomized SVD** of a 50,000 × 1,000 matrix with singular values like 1/√j: rank 40, "
-        "oversampling 10 and 2 power iterations on both sides. The target is to be faster, and the "
-        "aim 2 times. scikit-learn's default for 2 iterations does not normalise them; its LU "
+        "oversampling 10 and 2 power iterations on both sides. "
+        "scikit-learn's default for 2 iterations does not normalise them; its LU "
         "variant does. Errors are Frobenius norms over the optimal one.\n\n"
         + harness.table([svd_row(np.float64), svd_row(np.float32)])
     )

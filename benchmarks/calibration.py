@@ -2,7 +2,7 @@
 
 Each family is measured at the fewest rows for which it reports `guaranteed`, where the law is
 furthest from normal, and at the smallest eps that chooses that many. Every estimate is saved as it
-comes, so a run that is stopped carries on. Delete results/calibration.json to start again, which
+comes, so a run that is stopped carries on. Delete calibration.json to start again, which
 takes about twenty minutes on two cores.
 """
 
@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-from harness import RESULTS, publish, table
+from harness import publish, table
 from jax.tree_util import Partial
 from matplotlib import pyplot
 
@@ -25,7 +25,7 @@ import jaxsketch as js
 from jaxsketch.kernels.cholesky import inverse_cholesky_or_zeros
 from jaxsketch.montecarlo import instances, tail_probability
 
-SAVED = RESULTS / "calibration.json"
+SAVED = Path(__file__).with_suffix(".json")
 DELTAS = (1e-3, 1e-6, 1e-9)
 LINF, BOUND = PROMISES = ("ℓ∞ guarantee", "`error_bound`")
 # A run stops once it has shown that failures are this much rarer than promised.

@@ -1,7 +1,6 @@
 """What a new user sees: first calls, calls on NumPy arrays and peak memory, in new processes."""
 
 import json
-import re
 import subprocess
 import sys
 import time
@@ -11,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 import optax
-from harness import MANUAL, extra_memory, publish, race, table
+from harness import MANUAL, extra_memory, publish, race, replace_block, table
 
 import jaxsketch as js
 
@@ -139,8 +138,7 @@ def update_readme(rows: list[dict[str, str]]) -> None:
     shown = ["A", "Solver", "First call, ms", "First call × `np.linalg.lstsq`"]
     shown.append("Warm × normal equations")
     text = table([{name: row[name] for name in shown} for row in rows])
-    readme, block = MANUAL.parent / "README.md", "(?<=<!-- headline -->\n).*(?=<!-- end of head)"
-    readme.write_text(re.sub(block, f"\n{text}\n\n", readme.read_text(), flags=re.S))
+    replace_block("headline", text, MANUAL.parent / "README.md")
 
 
 def layouts_table() -> str:

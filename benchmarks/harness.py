@@ -1,4 +1,4 @@
-"""Timing, memory and tables for the benchmarks. Each script writes `results/<name>.md`."""
+"""Timing, memory and tables for the benchmarks. Each script writes its part of the manual."""
 
 import ctypes
 import os
@@ -17,8 +17,6 @@ import jaxsketch as js
 
 jax.config.update("jax_enable_x64", True)
 
-# Results from a second machine go to a subfolder.
-RESULTS = Path(__file__).parent / "results" / os.environ.get("JAXSKETCH_MACHINE", "")
 MANUAL = Path(__file__).parent.parent / "docs"
 # BLAS and OpenMP threads spin for a while after a call, which would slow the next contestant.
 SETTLE_SECONDS = 0.2
@@ -100,8 +98,15 @@ def machine() -> str:
 
 
 def publish(name: str, *sections: str) -> None:
-    """Prints the sections of a result, and saves them for the manual to include."""
-    text = "\n\n".join([*sections, f"`python benchmarks/{name}.py` on {machine()}."]) + "\n"
-    RESULTS.mkdir(exist_ok=True)
-    (RESULTS / f"{name}.md").write_text(text)
+    """Prints the sections of a result, and puts them in the manual, under `<!-- name -->`."""
+    text = "\n\n".join([*sections, f"`python benchmarks/{name}.py` on {machine()}."])
     print(text)
+    replace_block(name, text, *MANUAL.glob("*.md"))
+
+
+def replace_block(name: str, text: str, *pages: Path) -> None:
+    """Writes the text between `<!-- name -->` and `<!-- end of name -->`, where a page has them."""
+    start, end = f"<!-- {name} -->\n", f"<!-- end of {name} -->"
+    page = next(page for page in pages if start in page.read_text())
+    before, rest = page.read_text().split(start)
+    page.write_text(f"{before}{start}\n{text}\n\n{end}{rest.split(end)[1]}")
