@@ -81,7 +81,7 @@ def fit_directly(problem: Problem) -> tuple[Fit, Factorization]:
     A = problem.matrix._formed().astype(problem.dtype, copy=False)
     fit, factor = fit_dense(A, problem.B, problem.ridge, weights=problem.weights)
     formed = dataclasses.replace(problem, A=Dense(A))
-    faults = *fit.faults, rank_faults(factor, formed, fit.x, exact=True)
+    faults = *fit.faults, rank_faults(factor, formed, fit.x)
     return dataclasses.replace(fit, faults=faults), factor
 
 

@@ -30,8 +30,9 @@ from jaxsketch.solvers.problem import Problem
 
 # These checks are rare, so even a small matrix is not worth compiling them for.
 _UNCOMPILED_ENTRIES = 2**12
-# Twice the log of the odds against a correlation that counts as more than chance.
-_BEYOND_CHANCE = 30
+# Chance alone exceeds this chi-squared statistic about once in 100,000 times.
+_BEYOND_CHANCE = 20
+_PROJECTION_STEPS = 2
 
 
 def _null_vector(factor: Factorization, A: Operator) -> tuple[Array, Array]:
@@ -64,7 +65,7 @@ def _is_not_null(factor: Factorization, A: Operator, weights: Array | None) -> A
 
 
 def rank_faults(
-    factor: Factorization, problem: Problem, x: Array, *, exact: bool, lost: Array | None = None
+    factor: Factorization, problem: Problem, x: Array, *, lost: Array | None = None
 ) -> Faults:
     """Whether a direction of A was lost, and whether one that passes for null is needed to fit b.
 
@@ -72,7 +73,6 @@ def rank_faults(
         factor: Of the problem or of its sketch.
         problem: The problem.
         x: The solution that `factor` gave, of shape (d, r).
-        exact: Whether `factor` is of the problem itself.
         lost: The result of `lost_rank`, if it is known.
     """
     if namespace(factor.rank) is np and factor.rank == len(x):
@@ -83,19 +83,11 @@ def rank_faults(
     if not A._has_transpose():  # The second check needs it, and a one-pass solve does not.
         return {Status.RANK_LOST: lost}
     parts = problem.matrix, problem.B, problem.row_scale, x
-    needed = _if_deficient(_explains_exactly if exact else _explains, factor, *parts)
+    needed = _if_deficient(_explains, factor, *parts)
     return {Status.RANK_LOST: lost, Status.ILL_CONDITIONED: needed & ~lost}
 
 
-def _explains_exactly(
-    factor: Factorization, A: Operator, B: Array, roots: Array | None, x: Array
-) -> Array:
-    return _explains(factor, A, B, roots, x, exact=True)
-
-
-def _explains(
-    factor: Factorization, A: Operator, B: Array, roots: Array | None, x: Array, exact: bool = False
-) -> Array:
+def _explains(factor: Factorization, A: Operator, B: Array, roots: Array | None, x: Array) -> Array:
     """Whether z = A v, for a dropped v, is not exactly zero and explains b far beyond chance.
 
     That is so for an intercept beside timestamps that float32 barely tells apart. The test is the
@@ -107,7 +99,7 @@ def _explains(
     if xp is np:  # Nearly always one plain product shows that there is nothing to look into.
         z = weigh_rows(A._multiply(v[:, None]), roots)
         correlation = abs(dot(adjoint(z), r)) / (nonzero(norm(z)) * nonzero(norm(r)))
-        if (len(z) * correlation**2 < (1 if exact else 4)).all():
+        if (len(z) * correlation**2 < 2).all():
             return np.False_
     sizes = A._row_sizes(abs(v))
     # In float64, what rounding the entries could cause is a derived column and not information.
@@ -117,16 +109,28 @@ def _explains(
     z_size, r_size = nonzero(norm(z)), nonzero(norm(r))
     z, r = rescale(z, 1 / z_size), rescale(r, 1 / r_size)
 
-    both = A._multiply_adjoint(weigh_rows(xp.concatenate([z, r], axis=1), roots))
-    both = scale_rows(both, 1 / factor.scale)
-    inside = (conj(factor.whitener.astype(x.dtype))[:, :, None] * both[:, None, :]).sum(axis=0)
-    z_inside, r_inside = inside[:, :1], inside[:, 1:]
+    whitener = factor.whitener.astype(x.dtype)
+
+    def inside(y: Array) -> Array:
+        """The coordinates of y's part in the range of A, up to a sketch's distortion."""
+        back = scale_rows(A._multiply_adjoint(weigh_rows(y, roots)), 1 / factor.scale)
+        return (conj(whitener)[:, :, None] * back[:, None, :]).sum(axis=0)
+
+    # Most of z can lie in that range. Steepest descent takes it out.
+    for _ in range(_PROJECTION_STEPS):
+        fitted = A._multiply(scale_rows(dot(whitener, inside(z)), 1 / factor.scale))
+        fitted = weigh_rows(fitted, roots)
+        fitted = rescale(fitted, 1 / nonzero(norm(fitted)))
+        z = z - fitted * (conj(fitted) * z).sum(keepdims=True)
+    left = xp.maximum(norm(z), 1 / 4)
+    z, z_size = rescale(z, 1 / left), z_size * left
+
+    z_inside, r_inside = xp.split(inside(xp.concatenate([z, r], axis=1)), [1], axis=1)
     correlation = abs((conj(z) * r).sum(axis=0) - (conj(z_inside) * r_inside).sum(axis=0))
     magnitude = norm(weigh_rows(B, roots)) + norm(scale_rows(x, factor.scale * factor.norms))
     doubt = noise * norm(weigh_rows(sizes[:, None], roots)) / z_size
     doubt = doubt + norm(z_inside) * norm(r_inside) + rounding_error(x.dtype) * magnitude / r_size
-    outside = xp.maximum(1 - abs2(z_inside).sum(), 1 / 16) if exact else 1
-    share = xp.minimum(xp.maximum(correlation - doubt, 0) ** 2 / outside, 1 - eps)
+    share = xp.minimum(xp.maximum(correlation - doubt, 0) ** 2, 1 - eps)
     # A few rows that dominate both z and r count as few.
     rows = 1 / xp.maximum((abs2(z) * abs2(r)).sum(axis=0), 1 / len(z))
     return ((factor.rank.astype(rows.dtype) - rows) * xp.log1p(-share) > _BEYOND_CHANCE).any()

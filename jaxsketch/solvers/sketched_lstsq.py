@@ -158,7 +158,7 @@ def _solve_sketched(S: Sketch, problem: Problem, delta: float) -> Solution:
     (m, d), rules = X.shape, S._rules()
     fit, factor = fit_dense(X, Y, problem.ridge, delta=delta, rules=rules)
     guaranteed = rules.backs_bound(m, d, delta / _targets(problem))
-    faults = rank_faults(factor, problem, fit.x, exact=False)
+    faults = rank_faults(factor, problem, fit.x)
     return problem.solution(fit, faults, m=m, guaranteed=guaranteed, exact=False)
 
 

@@ -63,7 +63,7 @@ def _solve_frozen(
     unstable = ~(found.backward_error <= STABLE * epsilon(x.dtype)).all()
     faults = (
         *attempt.faults(),
-        rank_faults(factor, problem, x, exact=False, lost=attempt.rejected),
+        rank_faults(factor, problem, x, lost=attempt.rejected),
         {Status.ILL_CONDITIONED: drift.total, Status.NOT_CONVERGED: atol is None and unstable},
     )
     errors = ErrorModel(factor.whitener, factor.scale, found.slack * unit, None, drift)

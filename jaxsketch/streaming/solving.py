@@ -158,5 +158,5 @@ def _solve(
     if is_narrow(X.dtype):
         flushed = vanishes_in_float32(X).any() | vanishes_in_float32(small.B).any()
         faults[Status.ILL_CONDITIONED] = flushed
-    dropped = rank_faults(factor, small, fit.x, exact=True, lost=lost)
+    dropped = rank_faults(factor, small, fit.x, lost=lost)
     return small.solution(fit, faults, dropped, m=state.m, guaranteed=guaranteed, exact=exact)

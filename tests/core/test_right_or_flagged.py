@@ -180,6 +180,12 @@ def test_compiled_solvers(name):
     check_many(name, 10, x64=False, dtype="f4", weighted=False)
 
 
+@pytest.mark.parametrize("seed", [311, 312, 484])
+@pytest.mark.parametrize("name", ["lstsq", "sketched_lstsq"])
+def test_a_dropped_direction_that_lies_mostly_in_the_range_is_flagged(name, seed):
+    assert not run(name, seed)
+
+
 def check_many(name, count, **options):
     verdicts = []
 
