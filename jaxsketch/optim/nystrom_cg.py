@@ -54,7 +54,7 @@ class NystromCG(Method):
             norms = estimate_column_norms(key, B).astype(gradient.dtype)
             sizes = least_ridge(jnp.hypot(norms, jnp.sqrt(problem.damping)), problem, 0).sizes
             product = Closure.of(lambda x: hessian(sizes, x), sizes)
-            H = LinearFunction((len(sizes),) * 2, sizes.dtype, product)  # type: ignore[arg-type]
+            H = LinearFunction((len(sizes),) * 2, sizes.dtype, product)
             N = nystrom(key, H, len(kept["eigenvalues"]))
             return {"eigenvectors": N.eigenvectors, "eigenvalues": N.eigenvalues, "sizes": sizes}
 

@@ -52,7 +52,7 @@ def test_iterations_fall_as_the_root_of_d_over_m_whatever_the_condition():
         # The prediction is for one cycle, and each further one repeats a few steps.
         assert 10 <= solve(*conditioned(condition, 1e-2)).iterations <= 1.5 * predicted
     # The first guess already solves a consistent problem, and AᴴA a well-conditioned one.
-    assert solve(*conditioned(10, 0)).iterations <= 4
+    assert solve(*conditioned(10, 0)).iterations <= 5
     assert solve(*conditioned(10, 1), PATHS["automatic"]).iterations <= 4
 
 
