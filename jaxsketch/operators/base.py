@@ -322,6 +322,10 @@ class Operator:
         )
         return self._map_columns(lambda tile: S._apply_array(tile, scale, start))
 
+    def _without_ignored_faults(self, weights: Array) -> "Operator":
+        """A form whose products are finite if only rows of weight zero are not."""
+        return self
+
     def _reduced(self, B: Array) -> "tuple[Operator, Array] | None":
         """A smaller matrix and right-hand sides with the same loss at every x, if there are any."""
         return None

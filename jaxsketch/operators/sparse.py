@@ -91,7 +91,7 @@ class Sparse(Stored):
         A = self._on_device()
         return A._with_values(weigh_rows(A.values[:, None], _take(scale, A.indices[:, 0]))[:, 0])
 
-    def without_ignored_faults(self, weights: Array) -> "Sparse":
+    def _without_ignored_faults(self, weights: Array) -> "Sparse":
         """With zeros for what is not finite in rows of weight zero, so that no product sees it."""
         # Concrete weights are read on the host, where float64 values keep their digits.
         on_host = isinstance(self.values, np.ndarray) and not is_traced((weights, self.indices))

@@ -28,7 +28,6 @@ from jaxsketch.operators.conversion import as_nonempty_matrix, as_operand
 from jaxsketch.operators.dense import Dense
 from jaxsketch.operators.placement import cast, is_at_hand, is_rounded
 from jaxsketch.operators.product_base import Product, compress
-from jaxsketch.operators.sparse import Sparse
 from jaxsketch.sketches.base import Sketch, sketch_or_keep
 from jaxsketch.solvers.solution import Fit, Solution, to_solution
 
@@ -184,7 +183,7 @@ def make_problem(
     require_rows(A, b)
     if weights is not None:
         weights = as_row_values("weights", weights, A.shape[0], in_place=True)
-        A = A.without_ignored_faults(weights) if isinstance(A, Sparse) else A
+        A = A._without_ignored_faults(weights)
     ridge = as_ridge(ridge)
     if lazy:
         dtype = working_dtype(A.dtype, b.dtype)
