@@ -146,7 +146,8 @@ def adapt(
     # third, no step could be longer than the one taken.
     rise = xp.minimum(slope * xp.maximum(1 - cut, _DRASTIC / cut), norm(gradient)) / length / cut
     raised = xp.minimum(extra + xp.where(rise > info.eps, rise, info.eps), info.max**0.5)
-    lowered = extra / (_RELIEF * cut)
+    # A step that the search lengthened was probably held back by the damping.
+    lowered = extra / (_RELIEF * cut * xp.clip(cut, 1, 16) ** 4)
     if cautious:
         raised = xp.minimum(raised, nonzero(extra, np.inf) / cut)
         lowered = xp.where(cut < 1, extra, extra / (_CAUTIOUS_RELIEF * cut))
