@@ -26,7 +26,9 @@ def verified(name: str, A: Operator) -> Operator:
     if A._xp is np:
         nonlinear, mismatched = _faults(A, transposable)
     else:  # Compiled ahead of time, it runs now even if the caller is being traced.
-        nonlinear, mismatched = _compiled_faults.lower(A, transposable).compile()(A)
+        check = _compiled_faults.lower(A, transposable).compile()
+        with jax.ensure_compile_time_eval():  # A callback in it must not see the caller's trace.
+            nonlinear, mismatched = check(A)
     if nonlinear:
         raise not_linear(name, f"If it is linear but less precise than {A.dtype}, lower its dtype.")
     if mismatched:
