@@ -91,8 +91,6 @@ def _is_at_hand(key: Array) -> bool:
     """Whether a key is in the memory of this process, and nothing is being traced or sharded."""
     if isinstance(key, jax.core.Tracer) or backend.is_tracing():
         return False
-    return (
-        isinstance(key.sharding, jax.sharding.SingleDeviceSharding)
-        and key.device.platform == "cpu"
-        and jax.sharding.get_abstract_mesh().empty
-    )
+    # The `device` of a sharded key is its sharding, which has no platform.
+    is_on_cpu = getattr(key.device, "platform", None) == "cpu"
+    return is_on_cpu and jax.sharding.get_abstract_mesh().empty

@@ -97,11 +97,8 @@ def is_at_hand(tree: Any) -> bool:
     device = jax.config.jax_default_device or _first_device()  # type: ignore[attr-defined]
     if getattr(device, "platform", device) != "cpu":
         return False
-    return all(
-        isinstance(x.sharding, jax.sharding.SingleDeviceSharding) and x.device == device
-        for x in jax.tree.leaves(tree)
-        if isinstance(x, jax.Array)
-    )
+    # The `device` of a sharded array is its sharding.
+    return all(x.device == device for x in jax.tree.leaves(tree) if isinstance(x, jax.Array))
 
 
 @functools.cache
