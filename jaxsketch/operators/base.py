@@ -56,6 +56,7 @@ class Operator:
     Examples:
         >>> class Diagonal(js.Operator):
         ...     values: jax.Array
+        ...
         ...     def matmat(self, x):
         ...         return self.values[:, None] * x
         >>> A = Diagonal((2, 2), jnp.array([2.0, 4.0]))
