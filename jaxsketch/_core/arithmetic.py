@@ -82,6 +82,13 @@ def safe_sqrt(x: Array) -> Array:
     return jnp.where(x == 0, 0, jnp.sqrt(nonzero(x)))
 
 
+def weight_roots(weights: Array | None) -> Array | None:
+    """The square roots of row weights, and zero for a negative one. `None` stands for ones."""
+    if weights is None:
+        return None
+    return safe_sqrt(namespace(weights).where(weights < 0, 0, weights))
+
+
 def binary_scale(magnitude: Array) -> Array:
     """A power of two near `magnitude`, or 1 for zero. Dividing by it rounds nothing.
 

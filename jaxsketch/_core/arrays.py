@@ -1,6 +1,6 @@
 """What lets one implementation of an algorithm run on JAX arrays and on NumPy arrays.
 
-With NumPy arrays it runs at once and compiles nothing. `kernels/programs.py` chooses between them.
+With NumPy arrays it runs at once and compiles nothing. `operators/placement.py` chooses which.
 """
 
 from typing import Any, TypeAlias

@@ -20,6 +20,11 @@ def real_dtype(dtype: Any) -> np.dtype:
     return jnp.finfo(dtype).dtype
 
 
+def floating_dtype(dtype: np.dtype) -> np.dtype:
+    """The type in which host data is read: float64 for integers, in the machine's byte order."""
+    return np.dtype(float) if dtype.kind in "biu" else dtype.newbyteorder("=")
+
+
 def is_complex(dtype: DTypeLike) -> bool:
     """Whether the type is complex."""
     return np.dtype(dtype).kind == "c"

@@ -13,6 +13,7 @@ from jaxsketch._core import frames
 from jaxsketch._core.arithmetic import largest
 from jaxsketch._core.arrays import Array
 from jaxsketch._core.checks import MAX_ROWS, describe, require_memory
+from jaxsketch._core.dtypes import floating_dtype
 from jaxsketch._core.warning import warn
 
 _ALIGNMENT = 64
@@ -44,8 +45,7 @@ def as_floating(array: Any) -> Array:
     """What `as_numbers` returned, as an array of a floating type."""
     if not isinstance(array, jax.Array):
         array = np.asarray(array)
-        dtype = float if array.dtype.kind in "biu" else array.dtype.newbyteorder("=")
-        return array.astype(dtype, copy=False)
+        return array.astype(floating_dtype(array.dtype), copy=False)
     return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
 
 

@@ -17,6 +17,7 @@ from jaxsketch._core.checks import (
     require_memory,
     static_int,
 )
+from jaxsketch._core.inputs import is_traced
 from jaxsketch.applications.estimate import Estimate, to_estimate, whiten, will_be_rounded
 from jaxsketch.operators.base import Operator
 from jaxsketch.operators.conversion import as_working_matrix
@@ -88,7 +89,7 @@ def _as_indices(name: str, value: Any, size: int) -> Array | None:
     """Indices from 0 to `size`, which stands for any that is out of range."""
     if value is None:
         return None
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+    traced = is_traced(value)
     indices = jnp.asarray(value) if traced else np.asarray(value)
     if indices.ndim > 1 or (indices.dtype.kind not in "iu" and indices.size):
         raise TypeError(f"{name} must be an integer or a vector of them, got {describe(value)}.")

@@ -16,6 +16,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad
 
 from jaxsketch._core.arrays import Array, namespace
+from jaxsketch._core.dtypes import real_dtype
 from jaxsketch.kernels import direct
 from jaxsketch.kernels.primitive import Handler, bind, kernel_primitive, sum_to
 from jaxsketch.kernels.sharding import Split, follow, shard_like
@@ -60,8 +61,8 @@ def apply(
     """
     if scale is None:
         scale = _no_scale(x, 0)
-    elif scale.dtype != _real_type(x):
-        scale = scale.astype(_real_type(x))
+    elif scale.dtype != real_dtype(x.dtype):
+        scale = scale.astype(real_dtype(x.dtype))
     operands = scale, start, *state
     width = _columns_at_once(kernel, x) if direct.on_host((x, *operands)) else None
     if width is None:
@@ -85,17 +86,13 @@ def apply_transposed(
     return bind(_transposed_p, y, _row_template(y, 0, n), start, *state, kernel=kernel)
 
 
-def _real_type(x: Array) -> np.dtype:
-    return np.finfo(x.dtype).dtype
-
-
 def _no_scale(x: Array, batch_rank: int) -> Array:
-    return namespace(x).zeros((1,) * batch_rank + (0,), _real_type(x))
+    return namespace(x).zeros((1,) * batch_rank + (0,), real_dtype(x.dtype))
 
 
 def _row_template(y: Array, batch_rank: int, n: int) -> Array:
     """An array without entries whose type tells the transpose its rows and their sharding."""
-    return namespace(y).zeros((1,) * batch_rank + (n, 0), _real_type(y))
+    return namespace(y).zeros((1,) * batch_rank + (n, 0), real_dtype(y.dtype))
 
 
 def _transposed_handler(*, kernel: ColumnKernel) -> Handler | None:

@@ -63,6 +63,12 @@ def random_words(seed: Array, counter: Array) -> Array:
     return jnp.stack(threefry2x32_p.bind(*(part | zero for part in parts)), axis=-1)
 
 
+def mix(numbers: Array, key: Array | int = 0) -> Array:
+    """A quick, weak hash of 32-bit words. It decides the shuffle that a key draws."""
+    mixed = numbers * np.uint32(0x9E3779B1)
+    return (mixed ^ mixed >> 15 ^ key) * np.uint32(0x85EBCA6B)
+
+
 def threefry(seed: Array, counter: Array) -> Array:
     """`random_words` as plain arithmetic, on NumPy or JAX arrays."""
     xp = namespace(seed, counter)

@@ -10,7 +10,6 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
@@ -34,8 +33,7 @@ def _shuffled_rows(keys: Array) -> Array:
     position = jnp.arange(2**SHUFFLE_BITS, dtype=jnp.uint32)[None, :]
     left, right = position >> 5, position & 31
     for index in range(5):
-        mixed = (right + keys[:, :1] + 32 * index) * np.uint32(0x9E3779B1)
-        mixed = (mixed ^ mixed >> 15 ^ keys[:, 1:]) * np.uint32(0x85EBCA6B)
+        mixed = counter.mix(right + keys[:, :1] + 32 * index, keys[:, 1:])
         left, right = right, left ^ mixed >> 27
     return left << 5 | right
 

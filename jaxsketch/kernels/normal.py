@@ -15,7 +15,7 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad
 
-from jaxsketch._core.arithmetic import adjoint, dot
+from jaxsketch._core.arithmetic import adjoint, dot, scale_rows
 from jaxsketch._core.arrays import Array, namespace
 from jaxsketch.kernels.direct import on_host
 from jaxsketch.kernels.primitive import Handler, bind, kernel_primitive
@@ -32,10 +32,6 @@ _MAX_NATIVE_TARGETS = 64
 def _kept_rows(x: Array, scale: Array | None) -> Array:
     """`x` with zeros, whatever they held, in the rows that a scale of zero leaves out."""
     return x if scale is None else namespace(x).where(scale[:, None] == 0, 0, x)
-
-
-def _scale_rows(x: Array, scale: Array | None) -> Array:
-    return x if scale is None else x * scale.astype(x.dtype)[:, None]
 
 
 def _add_compensated(total: Array, excess: Array, term: Array) -> tuple[Array, Array]:
@@ -73,7 +69,7 @@ def _residual_term(X: Array, A: Array, B: Array | None, weights: Array | None) -
         A = xp.stack([A.real, A.imag], axis=2).reshape(len(A), -1)
     A = _kept_rows(A, weights)
     residuals = -multiply(A, X) if B is None else _kept_rows(B, weights) - multiply(A, X)
-    weighted = _scale_rows(residuals, weights)
+    weighted = scale_rows(residuals, weights)
     squares = xp.sum(weighted * residuals, axis=0, keepdims=True)
     return xp.concatenate([multiply(weighted.T, A).T, squares])
 
@@ -138,7 +134,7 @@ def _portable_gram(A: Array, scale: Array, *, every: int, single: bool) -> Array
     coarse = jnp.complex64 if jnp.iscomplexobj(A) else jnp.float32
 
     def term(A: Array, scale: Array | None) -> Array:
-        rows = _scale_rows(_kept_rows(A, scale), scale).astype(coarse if single else A.dtype)
+        rows = scale_rows(_kept_rows(A, scale), scale).astype(coarse if single else A.dtype)
         return dot(adjoint(rows), rows).astype(A.dtype)
 
     return _sum_over_blocks(term, A[::every], scale[::every])

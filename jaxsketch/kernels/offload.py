@@ -23,6 +23,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import batching, mlir
 
+from jaxsketch._core.inputs import is_traced
 from jaxsketch.kernels import backend, direct
 from jaxsketch.kernels.primitive import all_native
 
@@ -102,9 +103,7 @@ def _has_mesh(arrays: Sequence[Any]) -> bool:
 
 
 def _can_offload(jaxpr: ClosedJaxpr, operands: int) -> bool:
-    captures_tracers = len(jaxpr.in_avals) != operands or any(
-        isinstance(constant, jax.core.Tracer) for constant in jaxpr.consts
-    )
+    captures_tracers = len(jaxpr.in_avals) != operands or is_traced(jaxpr.consts)
     plain = all(aval.dtype in direct.TYPE_CODES for aval in (*jaxpr.in_avals, *jaxpr.out_avals))
     # Running a portable twin from inside a program could wait for the very thread that it is on.
     return plain and not captures_tracers and not jaxpr.effects and all_native(jaxpr.jaxpr)

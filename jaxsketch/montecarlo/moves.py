@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsketch.kernels import counter
 from jaxsketch.montecarlo.particles import (
     HadamardParts,
     NormalEntries,
@@ -53,8 +54,7 @@ class Chooser:
     def parts(self, layer: str, shape: tuple[int, ...]) -> Array:
         """A mask of the parts to replace. A weak hash will do, since any mask keeps the law."""
         numbers = jnp.arange(np.prod(shape, dtype=int), dtype=jnp.uint32).reshape(shape)
-        mixed = (numbers + self.words[0] + (len(self.chosen) << 24)) * np.uint32(0x9E3779B1)
-        mixed = (mixed ^ mixed >> 15 ^ self.words[1]) * np.uint32(0x85EBCA6B)
+        mixed = counter.mix(numbers + self.words[0] + (len(self.chosen) << 24), self.words[1])
         mask = (mixed >> 8).astype(jnp.int32) < jnp.ceil(self._rate(layer) * 2**24).astype(
             jnp.int32
         )

@@ -11,7 +11,6 @@ import math
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxsketch._core.arithmetic import dot, rescale
@@ -188,8 +187,7 @@ def _round_tables(seed: Array, stretches: int) -> Array:
     """Every value of the hash in the shuffle of `kernels/hadamard.py`."""
     keys = seeding.first_words(seed, stretches)
     inputs = jnp.arange(_ROUNDS << _HALF_BITS, dtype=jnp.uint32)[None, :]
-    mixed = (inputs + keys[:, :1]) * np.uint32(0x9E3779B1)
-    mixed = (mixed ^ mixed >> 15 ^ keys[:, 1:]) * np.uint32(0x85EBCA6B)
+    mixed = counter.mix(inputs + keys[:, :1], keys[:, 1:])
     return (mixed >> 32 - _HALF_BITS).astype(jnp.uint8).reshape(stretches, _ROUNDS, -1)
 
 

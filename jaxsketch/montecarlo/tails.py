@@ -21,6 +21,7 @@ from jaxsketch._core.checks import (
     static_float,
     static_int,
 )
+from jaxsketch._core.inputs import is_traced
 from jaxsketch._core.progress import Progress
 from jaxsketch._core.pytree import pytree
 from jaxsketch._core.status import HasStatus, Status, status_of
@@ -228,7 +229,7 @@ def _run(
     """All rounds: in one loop if traced, and otherwise from the host, which reports on them."""
     step = functools.partial(advance, plan, score, threshold)
     state = step(start(plan, key))
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(state)):
+    if is_traced(state):
         state = jax.lax.while_loop(lambda state: state.running, step, state)
         return _summary(state, threshold, confidence)
     with Progress("rounds", None, done=1, enabled=progress) as bar:

@@ -28,6 +28,7 @@ from jaxsketch._core.checks import describe, require_memory
 from jaxsketch._core.dtypes import is_complex, real_dtype, with_precision_of, working_dtype
 from jaxsketch._core.inputs import as_array, require_dense_room
 from jaxsketch._core.pytree import pytree, static
+from jaxsketch.kernels import counter
 from jaxsketch.kernels.control import map_blocks
 from jaxsketch.kernels.long_sums import adjoint_product
 from jaxsketch.kernels.sharding import vary_alike
@@ -401,8 +402,7 @@ class MissingTranspose(TypeError):
 
 def generic_vectors(length: int, count: int, dtype: DTypeLike, xp: Any) -> Array:
     """Fixed real columns with entries in [-1, 1], which follow no pattern that data would."""
-    bits = (xp.arange(length * count, dtype=np.uint32) + 1) * np.uint32(0x9E3779B1)
-    bits = (bits ^ bits >> 15) * np.uint32(0x85EBCA6B)
+    bits = counter.mix(xp.arange(length * count, dtype=np.uint32) + 1)
     return ((bits ^ bits >> 13).astype(dtype) * 2.0**-31 - 1).reshape(length, count)
 
 

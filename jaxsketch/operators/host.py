@@ -9,7 +9,7 @@ from jax.typing import DTypeLike
 
 from jaxsketch._core.arithmetic import conj, weigh_rows
 from jaxsketch._core.arrays import Array
-from jaxsketch._core.dtypes import is_complex, with_precision_of, working_dtype
+from jaxsketch._core.dtypes import floating_dtype, is_complex, with_precision_of, working_dtype
 from jaxsketch._core.inputs import to_device
 from jaxsketch._core.pytree import static
 from jaxsketch.operators.base import Operator, ScaledColumns, Transposed
@@ -196,6 +196,4 @@ def _add_in_float64(total: Array, term: Array) -> Array:
 
 def as_host(array: np.ndarray) -> Host:
     """A numeric array as an operator. Integers are read as float64."""
-    return Host(
-        array, np.dtype(float) if array.dtype.kind in "biu" else array.dtype.newbyteorder("=")
-    )
+    return Host(array, floating_dtype(array.dtype))

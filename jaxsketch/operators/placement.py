@@ -47,19 +47,21 @@ def program(
         @functools.wraps(function)
         def run(*args: Any) -> Any:
             parts, tree = jax.tree.flatten(args, is_leaf=_is_operator)
-            if not is_at_hand(parts):
+
+            def on_device() -> Any:
                 return compiled(*jax.tree.unflatten(tree, map(_for_device, parts)))
+
+            if not is_at_hand(parts):
+                return on_device()
             hosted = [*map(_for_host, parts)] if on_host and backend.instruction_set() else [None]
             if all(part is not None for part in hosted):
                 with np.errstate(all="ignore"):
                     result = function(*jax.tree.unflatten(tree, hosted))
             elif any(map(_is_too_wide, parts)):
                 with jax.enable_x64(True):
-                    result = jax.device_get(
-                        compiled(*jax.tree.unflatten(tree, map(_for_device, parts)))
-                    )
+                    result = jax.device_get(on_device())
             else:
-                return compiled(*jax.tree.unflatten(tree, map(_for_device, parts)))
+                return on_device()
             return delivered(result) if deliver else result
 
         return run  # type: ignore[return-value]

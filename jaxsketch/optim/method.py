@@ -1,9 +1,10 @@
 """What a way of solving for the Newton step provides."""
 
 import abc
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch._core.arithmetic import norm
@@ -47,6 +48,11 @@ class Method(abc.ABC):
         self, key: Array, local: LocalCurvature, problem: Problem, state: SketchedNewtonState
     ) -> Proposal:
         """The step."""
+
+
+def is_stale(state: SketchedNewtonState, period: Any) -> Array:
+    """Whether the kept preconditioner was dropped, or has served `period` updates."""
+    return (state.uses == 0) | (state.uses >= jnp.asarray(period, jnp.int32))
 
 
 def estimate_column_norms(key: Array, B: Operator) -> Array:

@@ -19,7 +19,7 @@ from jaxsketch.operators.closure import Closure
 from jaxsketch.operators.functions import LinearFunction
 from jaxsketch.optim.curvature import LocalCurvature
 from jaxsketch.optim.damping import Problem, least_ridge
-from jaxsketch.optim.method import Method, Proposal, estimate_column_norms
+from jaxsketch.optim.method import Method, Proposal, estimate_column_norms, is_stale
 from jaxsketch.solvers.psd.approximation import Deflation, shrinkage
 from jaxsketch.solvers.psd.nystrom import nystrom
 
@@ -59,7 +59,7 @@ class NystromCG(Method):
             return {"eigenvectors": N.eigenvectors, "eigenvalues": N.eigenvalues, "sizes": sizes}
 
         period = _REFRESH_EVERY if self.refresh_every is None else self.refresh_every
-        stale = (state.uses == 0) | (state.uses >= jnp.asarray(period, jnp.int32))
+        stale = is_stale(state, period)
         kept = jax.lax.stop_gradient(jax.lax.cond(stale, refresh, lambda: kept))
         sizes, top = kept["sizes"], kept["eigenvalues"][0]
         # One system with the extra damping, and one without it for the decrement.

@@ -14,7 +14,7 @@ from jaxsketch.operators.base import Operator
 from jaxsketch.operators.conversion import as_matrix
 from jaxsketch.optim.curvature import LocalCurvature
 from jaxsketch.optim.damping import Problem
-from jaxsketch.optim.method import Method, Proposal
+from jaxsketch.optim.method import Method, Proposal, is_stale
 from jaxsketch.optim.preconditioner import InverseHessian, Preconditioner, precondition
 from jaxsketch.optim.state import SketchedNewtonState
 from jaxsketch.sketches.family import Family, draw, rules_of
@@ -152,5 +152,4 @@ class RowSketch(Method):
             )
             return Preconditioner(kept, decrement, unknown, fallback, unknown), state.uses + 1
 
-        stale = (state.uses == 0) | (state.uses >= jnp.asarray(self.refresh_every, jnp.int32))
-        return jax.lax.cond(stale, refresh, reuse)
+        return jax.lax.cond(is_stale(state, self.refresh_every), refresh, reuse)

@@ -15,6 +15,7 @@ from jaxsketch._core.arithmetic import (
     scale_rows,
     squared_norms,
     weigh_rows,
+    weight_roots,
 )
 from jaxsketch._core.arrays import Array, namespace, stop_gradient
 from jaxsketch._core.status import Status
@@ -52,7 +53,7 @@ def fit_dense(
 
     With `delta` and `rules` the problem is a sketch, and the error model includes its noise.
     """
-    xp, roots = namespace(X), Problem(Dense(X), Y, weights, None).row_scale
+    xp, roots = namespace(X), weight_roots(weights)
     if weights is not None:
         X, Y = (weigh_rows(x, (weights != 0) | xp.isfinite(x).all(axis=1)) for x in (X, Y))
     solve = uncompiled(_solve_frozen, Dense(X), _UNCOMPILED_ENTRIES)

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsketch._core.arithmetic import rescale, safe_sqrt, squared_norms, weigh_rows
+from jaxsketch._core.arithmetic import rescale, squared_norms, weigh_rows, weight_roots
 from jaxsketch._core.arrays import Array, namespace
 from jaxsketch._core.dtypes import real_dtype, working_dtype
 from jaxsketch._core.frames import Names, column_names, warn_if_misaligned
@@ -79,9 +79,7 @@ class Problem:
     @property
     def row_scale(self) -> Array | None:
         """The square roots of the weights, and zero for a negative one."""
-        if self.weights is None:
-            return None
-        return safe_sqrt(namespace(self.weights).where(self.weights < 0, 0, self.weights))
+        return weight_roots(self.weights)
 
     def faults(self) -> Faults:
         """Whether a weight or the ridge is negative, and whether rounding lost the data."""

@@ -75,12 +75,7 @@ class Solution(HasStatus):
         raise TypeError("A Solution has no truth value. Check its `ok`.")
 
     def __repr__(self) -> str:
-        lines = [
-            f"  {name}={_show(name, value)},"
-            for name, value in vars(self).items()
-            if not name.startswith("_") and value is not None
-        ]
-        return "\n".join(["Solution(", *lines, ")"])
+        return show_fields(self)
 
 
 @program(3)
@@ -151,6 +146,16 @@ def to_solution(
     )
     described = m, guaranteed, exact, fit.iterations, backward_error
     return Solution(x, bound, residual_norm, fit.rank, status, errors, *described)
+
+
+def show_fields(result: Any) -> str:
+    """A result's class and its public fields, one on each line."""
+    lines = [
+        f"  {name}={_show(name, value)},"
+        for name, value in vars(result).items()
+        if not name.startswith("_") and value is not None
+    ]
+    return "\n".join([f"{type(result).__name__}(", *lines, ")"])
 
 
 def _show(name: str, value: Any) -> str:

@@ -136,7 +136,8 @@ def _is_whole(block: Block) -> bool:
     return is_round or must_stay(block)
 
 
-def _on_host(block: Block) -> Block:
+def on_host(block: Block) -> Block:
+    """The block with NumPy arrays for its JAX ones."""
     return Block(*(np.asarray(x) if isinstance(x, jax.Array) else x for x in block))
 
 
@@ -146,7 +147,7 @@ def cut(block: Block, size: int) -> Iterator[Block]:
         static_int("The number of rows in one block", block.rows, maximum=MAX_ROWS)
         yield block
     elif block.rows:
-        block = _on_host(block)
+        block = on_host(block)
         yield from (block.part(first, first + size) for first in range(0, block.rows, size))
 
 
@@ -172,7 +173,7 @@ def gather(state: Stream, blocks: Iterable[Block], size: int) -> Iterator[Block]
             continue
         if wide != is_wide(block.A.dtype):
             yield from flush()
-        rest, wide = _on_host(block), is_wide(block.A.dtype)
+        rest, wide = on_host(block), is_wide(block.A.dtype)
         while rest.rows:
             if target is None:
                 key = next(turns), wide

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from jaxsketch._core.arithmetic import safe_sqrt, weigh_rows
+from jaxsketch._core.arithmetic import weigh_rows, weight_roots
 from jaxsketch._core.arrays import Array, namespace, stop_gradient
 from jaxsketch._core.dtypes import real_dtype, with_precision_of
 from jaxsketch._core.inputs import as_floating, is_flushed
@@ -75,7 +75,7 @@ def _run(
     is_native = backend.instruction_set() and (S is None or S._reads_in_place())
     in_place = bool(at_hand and is_native and not scipy.sparse.issparse(piece.A))
     if in_place:
-        piece = Block(*(np.asarray(x) if isinstance(x, jax.Array) else x for x in piece))
+        piece = blocks.on_host(piece)
     elif not backend.is_tracing() or scipy.sparse.issparse(piece.A):
         piece = blocks.padded(piece)
     A, b, scale = _as_operator(piece.A), as_floating(piece.b), _row_scale(piece.weights)
@@ -96,7 +96,7 @@ def _row_scale(weights: Any) -> Array | None:
         return None
     weights = as_floating(weights) if blocks.must_stay(weights) else np.asarray(weights, float)
     weights = weights.astype(with_precision_of(weights.dtype, weights.dtype), copy=False)
-    return safe_sqrt(namespace(weights).where(weights < 0, 0, weights))
+    return weight_roots(weights)
 
 
 @with_automatic_axes

@@ -117,31 +117,23 @@ def check_objective(c, fit, penalty, signs):
     return bool(fit.ok)
 
 
+REFINED = {"m": M, "refine": True, "max_sketches": 30, "max_iterations": 2000}
+
+
 def lasso(key, c):
     pull = np.abs(c.moments[:D, D].astype(float))
     penalty = float(np.float32(np.sort(pull)[1] * 0.1 ** int(jax.random.key_data(key)[1] % 8)))
-    options = {
-        "weights": c.weights,
-        "m": M,
-        "refine": True,
-        "max_sketches": 30,
-        "max_iterations": 2000,
-    }
     return check_objective(
-        c, js.sketched_lasso(key, c.given, c.b, penalty=penalty, **options), penalty, (-1, 0, 1)
+        c,
+        js.sketched_lasso(key, c.given, c.b, penalty=penalty, weights=c.weights, **REFINED),
+        penalty,
+        (-1, 0, 1),
     )
 
 
 def constrained(key, c):
     projection = optax.projections.projection_non_negative
-    options = {
-        "weights": c.weights,
-        "m": M,
-        "refine": True,
-        "max_sketches": 30,
-        "max_iterations": 2000,
-    }
-    fit = js.sketched_constrained_lstsq(key, c.given, c.b, projection, **options)
+    fit = js.sketched_constrained_lstsq(key, c.given, c.b, projection, weights=c.weights, **REFINED)
     assert not (fit.x < 0).any()
     return check_objective(c, fit, 0, (0, 1))
 

@@ -17,7 +17,7 @@ from jaxsketch.sketches.family import Family
 from jaxsketch.solvers.low_rank.arguments import as_rank, as_square_matrix
 from jaxsketch.solvers.low_rank.krylov import Request, make_request, start_sketch
 from jaxsketch.solvers.low_rank.leading_pairs import leading_pairs
-from jaxsketch.solvers.solution import _show
+from jaxsketch.solvers.solution import show_fields
 
 
 @pytree
@@ -44,8 +44,7 @@ class Eigenpairs(HasStatus):
         return tuple(self)[index]
 
     def __repr__(self) -> str:
-        lines = [f"  {name}={_show(name, value)}," for name, value in vars(self).items()]
-        return "\n".join(["Eigenpairs(", *lines, ")"])
+        return show_fields(self)
 
 
 def randomized_eigh(

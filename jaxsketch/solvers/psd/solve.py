@@ -25,7 +25,7 @@ from jaxsketch.solvers.problem import make_problem
 from jaxsketch.solvers.psd.approximation import Nystrom, shrinkage
 from jaxsketch.solvers.psd.preconditioning import eigenpairs, largest_rank, survey
 from jaxsketch.solvers.psd.system import ShiftedSystem, default_rtol, shifted_product
-from jaxsketch.solvers.solution import _show
+from jaxsketch.solvers.solution import show_fields
 
 
 @pytree
@@ -51,8 +51,7 @@ class PSDSolution(HasStatus):
         raise TypeError("A PSDSolution has no truth value. Check its `ok`.")
 
     def __repr__(self) -> str:
-        lines = [f"  {name}={_show(name, value)}," for name, value in vars(self).items()]
-        return "\n".join(["PSDSolution(", *lines, ")"])
+        return show_fields(self)
 
 
 @dataclasses.dataclass(frozen=True)
