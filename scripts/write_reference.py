@@ -64,6 +64,9 @@ def markdown(docstring: str) -> str:
 
 def members(cls: type) -> Iterator[str]:
     """The public methods and properties of a class, or the table of an enumeration's members."""
+    if cls is js.Status:
+        yield "The [table of statuses](statuses.md) gives each member with its causes and remedies."
+        return
     if issubclass(cls, enum.Enum):
         found = re.findall(r'(\w+) = \d+\n\s+"""(.*?)"""', inspect.getsource(cls), re.S)
         rows = (f"| `{name}` | {' '.join(text.split())} |" for name, text in found)

@@ -41,6 +41,11 @@ def test_tutorial(script, tmp_path):
     assert fresh == shown, "Run scripts/write_tutorial.py."
 
 
+def test_the_table_of_statuses_has_every_status():
+    listed = re.findall(r"^\| `(\w+)` \|", (ROOT / "docs/statuses.md").read_text(), re.M)
+    assert listed == [status.name for status in js.Status]
+
+
 def test_the_manual_names_only_what_exists():
     text = "".join(page.read_text() for page in MANUAL)
     papers = (ROOT / "docs/papers.md").read_text()
