@@ -21,6 +21,12 @@ def _x64():
 
 
 @pytest.fixture
+def prompt_progress(monkeypatch):
+    """Shows progress bars at once, which otherwise wait until a run has proved long."""
+    monkeypatch.setattr("jaxsketch._core.progress._QUIET_SECONDS", 0)
+
+
+@pytest.fixture
 def strict():
     """Forbids implicit dtype and rank promotion."""
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):

@@ -10,7 +10,7 @@ from support import KEY, normal
 
 import jaxsketch as js
 from jaxsketch.kernels import columns, counter, direct
-from jaxsketch.kernels.cholesky import inverse_cholesky
+from jaxsketch.kernels.cholesky import inverse_cholesky_or_zeros
 from jaxsketch.kernels.normal import dense_residual, gram
 from jaxsketch.kernels.offload import offload
 from jaxsketch.kernels.products import multiply
@@ -27,7 +27,7 @@ def exercise(hadamard, sparse, fourier, A, Y, scale, entries):
         results += [S.apply(A[1:], scale=scale[1:], start=1), S @ A, S.T @ Y]
     products = gram(A, scale)
     results += [
-        offload(inverse_cholesky)(products),
+        offload(inverse_cholesky_or_zeros)(products),
         dense_residual(A, products[:, :1], A[:, :1], scale),
     ]
     return results, [(S @ A, S.T @ Y) for S in fourier]

@@ -3,6 +3,7 @@
 import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
@@ -28,6 +29,11 @@ def floating_dtype(dtype: np.dtype) -> np.dtype:
 def is_complex(dtype: DTypeLike) -> bool:
     """Whether the type is complex."""
     return np.dtype(dtype).kind == "c"
+
+
+def is_rounded(dtype: Any) -> bool:
+    """Whether JAX's current mode rounds arrays of this type to fewer digits."""
+    return jax.dtypes.canonicalize_dtype(dtype) != dtype
 
 
 def with_precision_of(dtype: DTypeLike, other: Any) -> np.dtype:

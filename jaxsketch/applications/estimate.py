@@ -8,6 +8,7 @@ import numpy as np
 from jaxsketch._core.arithmetic import adjoint, dot, nan_unless, norm, scale_rows
 from jaxsketch._core.arrays import Array, namespace, stop_gradient
 from jaxsketch._core.checks import describe
+from jaxsketch._core.dtypes import is_rounded
 from jaxsketch._core.pytree import pytree, static
 from jaxsketch._core.status import HasStatus, Status, faults_in, status_of
 from jaxsketch.kernels.control import unless
@@ -17,7 +18,7 @@ from jaxsketch.linalg.factorization import Factorization
 from jaxsketch.linalg.rounding import epsilon, rank_cutoff
 from jaxsketch.operators.base import Operator
 from jaxsketch.operators.dense import Dense
-from jaxsketch.operators.placement import is_at_hand, is_rounded
+from jaxsketch.operators.placement import is_at_hand
 from jaxsketch.sketches.base import Sketch, sketch_or_keep
 from jaxsketch.solvers.direct import fit_dense
 from jaxsketch.solvers.rank import _null_vector, lost_rank

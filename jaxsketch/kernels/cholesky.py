@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
-from jaxsketch._core.arithmetic import nan_unless
 from jaxsketch._core.arrays import Array
 from jaxsketch.kernels import backend, lapack
 from jaxsketch.kernels.primitive import bind, kernel_primitive
@@ -39,14 +38,11 @@ _inverse_cholesky_p = kernel_primitive(
 )
 
 
-def inverse_cholesky(gram: Array) -> Array:
-    """L⁻¹ for a Hermitian `gram` = L Lᴴ; NaN unless it is positive definite. No derivative."""
-    inverse = inverse_cholesky_or_zeros(gram)
-    return nan_unless((inverse[:1, :1] != 0).all(), inverse)
-
-
 def inverse_cholesky_or_zeros(gram: Array) -> Array:
-    """`inverse_cholesky` with zeros for NaN, which `jax_debug_nans` would report."""
+    """L⁻¹ for a Hermitian `gram` = L Lᴴ, without a derivative.
+
+    Unless `gram` is positive definite the result is zero, since `jax_debug_nans` would report NaN.
+    """
     suits_kernel = len(gram) <= _LARGEST_NATIVE and gram.dtype.kind != "c"
     if isinstance(gram, np.ndarray) and not (suits_kernel and backend.instruction_set()):
         return _by_scipy(gram) if gram.size else gram

@@ -344,6 +344,15 @@ class Operator:
             return map_blocks(self.rows, n, self._tile_width(), self._xp)
         return self._map_columns(lambda tile: tile)
 
+    @property
+    def _has_cheap_entries(self) -> bool:
+        """Whether a small block costs only its own entries."""
+        return self._is_dense
+
+    def _submatrix(self, indices: Array) -> Array:
+        """The entries in both these rows and these columns."""
+        return self.rows(indices)[:, indices]
+
     def _tile(self, indices: Array) -> Array:
         """`columns` for consecutive indices, where those of a repeated last one do not matter."""
         return self.columns(indices)
@@ -406,7 +415,7 @@ def generic_vectors(length: int, count: int, dtype: DTypeLike, xp: Any) -> Array
     return ((bits ^ bits >> 13).astype(dtype) * 2.0**-31 - 1).reshape(length, count)
 
 
-class _Wrapper(Operator):
+class Wrapper(Operator):
     """An operator made from another, which computes where and as precisely as that one does."""
 
     inner: Operator
@@ -439,7 +448,7 @@ class _Wrapper(Operator):
         return self.inner._working_dtype(dtype)
 
 
-class Transposed(_Wrapper):
+class Transposed(Wrapper):
     """The transpose of an operator, or its conjugate transpose."""
 
     conjugate: bool = static()
@@ -477,7 +486,7 @@ class Transposed(_Wrapper):
         return True
 
 
-class ScaledColumns(_Wrapper):
+class ScaledColumns(Wrapper):
     """An operator times a real diagonal matrix, which keeps the operator's own fast paths."""
 
     scale: Array

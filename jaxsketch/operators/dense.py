@@ -100,6 +100,9 @@ class Dense(Stored):
     def diagonal(self) -> Array:
         return self.array.diagonal()
 
+    def _submatrix(self, indices: Array) -> Array:
+        return self.array[indices[:, None], indices[None]]
+
     def _as_matrix(self) -> Operator:
         return Dense(self.array[:, None]) if self.ndim == 1 else self
 

@@ -17,6 +17,7 @@ from jaxsketch._core.pytree import static
 from jaxsketch.kernels.sharding import vary_alike
 from jaxsketch.operators.base import Operator
 from jaxsketch.operators.closure import Closure, on_columns
+from jaxsketch.operators.compiled import Compiled
 from jaxsketch.operators.linearity import has_nonlinear_step, not_linear, verified
 
 
@@ -44,6 +45,9 @@ class LinearFunction(Operator):
             return on_columns(lambda column: pull(column)[0], y, self.forward.footprint)
         except (NotImplementedError, ValueError) as error:
             raise self._lacks_transpose() from error
+
+    def _on_host(self) -> Operator:
+        return Compiled(self)
 
     @staticmethod
     def _on_columns(function: Closure) -> Callable[[Array], Array]:
@@ -160,6 +164,9 @@ class Jacobian(Operator):
 
     def _has_transpose(self) -> bool:
         return True
+
+    def _on_host(self) -> Operator:
+        return Compiled(self)
 
 
 def jacobian_operator(fn: Callable[..., Any], params: Any, *args: Any) -> Operator:

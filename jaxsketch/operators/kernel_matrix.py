@@ -26,6 +26,7 @@ class KernelMatrix(Operator):
     Y: Array
 
     _fewest_columns: ClassVar[int] = 8
+    _has_cheap_entries: ClassVar[bool] = True
 
     @property
     def shape(self) -> tuple[int, ...]:  # type: ignore[override]
@@ -59,7 +60,6 @@ class KernelMatrix(Operator):
         return jax.vmap(self.kernel)(self.X[:count], self.Y[:count])
 
     def _submatrix(self, indices: Array) -> Array:
-        """The entries in both these rows and these columns."""
         return self._against(self.Y[indices])(self.X[indices])
 
     def matmat(self, x: Array) -> Array:

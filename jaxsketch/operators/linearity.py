@@ -24,7 +24,8 @@ def verified(name: str, A: Operator) -> Operator:
         factor = nan_unless(~(nonlinear | mismatched), jnp.ones(A.shape[1], real_dtype(A.dtype)))
         return A._scale_columns(factor)
     if A._xp is np:
-        nonlinear, mismatched = _faults(A, transposable)
+        with np.errstate(all="ignore"):
+            nonlinear, mismatched = _faults(A, transposable)
     else:  # Compiled ahead of time, it runs now even if the caller is being traced.
         check = _compiled_faults.lower(A, transposable).compile()
         with jax.ensure_compile_time_eval():  # A callback in it must not see the caller's trace.

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsketch._core.arrays import Array
+from jaxsketch._core.dtypes import is_rounded
 from jaxsketch._core.inputs import to_device
 from jaxsketch.kernels import backend
 from jaxsketch.kernels.offload import offload
@@ -116,11 +117,6 @@ def delivered(result: Any) -> Any:
 
 def _in_jax_type(x: Array) -> Array:
     return x if isinstance(x, jax.Array) else np.asarray(x, jax.dtypes.canonicalize_dtype(x.dtype))
-
-
-def is_rounded(dtype: Any) -> bool:
-    """Whether results of this type lose digits when they are delivered."""
-    return jax.dtypes.canonicalize_dtype(dtype) != dtype
 
 
 def cast(x: Array, dtype: np.dtype) -> Array:

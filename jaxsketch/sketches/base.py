@@ -12,14 +12,14 @@ from jax.typing import DTypeLike
 from jaxsketch._core.arithmetic import dot, nan_unless, weigh_rows
 from jaxsketch._core.arrays import Array, namespace
 from jaxsketch._core.checks import MAX_ROWS, require_memory, static_int
-from jaxsketch._core.dtypes import is_complex, real_dtype, working_dtype
+from jaxsketch._core.dtypes import is_complex, is_rounded, real_dtype, working_dtype
 from jaxsketch._core.frames import warn_if_misaligned
 from jaxsketch._core.inputs import as_array, as_row_values
 from jaxsketch._core.pytree import pytree, static
 from jaxsketch.kernels import counter
 from jaxsketch.operators.base import Operator
 from jaxsketch.operators.conversion import as_operand
-from jaxsketch.operators.placement import is_rounded, program
+from jaxsketch.operators.placement import program
 from jaxsketch.operators.product_base import Product
 from jaxsketch.operators.sparse import Sparse
 from jaxsketch.sketches.chain import ChainRules

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxsketch._core.arrays import Array, namespace, stop_gradient
 from jaxsketch._core.checks import as_key
-from jaxsketch._core.dtypes import real_dtype, with_precision_of, working_dtype
+from jaxsketch._core.dtypes import is_rounded, real_dtype, with_precision_of, working_dtype
 from jaxsketch._core.frames import warn_if_misaligned
 from jaxsketch._core.inputs import as_values
 from jaxsketch._core.pytree import pytree
@@ -16,7 +16,7 @@ from jaxsketch._core.status import HasStatus, status_of
 from jaxsketch.kernels import backend
 from jaxsketch.kernels.sharding import with_automatic_axes
 from jaxsketch.operators.conversion import as_nonempty_matrix
-from jaxsketch.operators.placement import cast, delivered, is_rounded, program, uncompiled
+from jaxsketch.operators.placement import cast, delivered, program, uncompiled
 from jaxsketch.sketches.family import Family
 from jaxsketch.solvers.iterative.preconditioning import (
     Attempt,

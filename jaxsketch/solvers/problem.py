@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxsketch._core.arithmetic import rescale, squared_norms, weigh_rows, weight_roots
 from jaxsketch._core.arrays import Array, namespace
-from jaxsketch._core.dtypes import real_dtype, working_dtype
+from jaxsketch._core.dtypes import is_rounded, real_dtype, working_dtype
 from jaxsketch._core.frames import Names, column_names, warn_if_misaligned
 from jaxsketch._core.inputs import (
     as_real_scalar,
@@ -26,7 +26,7 @@ from jaxsketch.linalg.factorization import column_scale
 from jaxsketch.operators.base import Operator
 from jaxsketch.operators.conversion import as_nonempty_matrix, as_operand
 from jaxsketch.operators.dense import Dense
-from jaxsketch.operators.placement import cast, is_at_hand, is_rounded
+from jaxsketch.operators.placement import cast, is_at_hand
 from jaxsketch.operators.product_base import Product, compress
 from jaxsketch.sketches.base import Sketch, sketch_or_keep
 from jaxsketch.solvers.solution import Fit, Solution, to_solution

@@ -4,7 +4,7 @@ import pytest
 from support import assert_close, normal
 
 import jaxsketch as js
-from jaxsketch.kernels.cholesky import inverse_cholesky, inverse_cholesky_or_zeros
+from jaxsketch.kernels.cholesky import inverse_cholesky_or_zeros
 
 PATHS = [name for name in js.kernel_info().available if name not in ("auto", "native")]
 
@@ -18,10 +18,12 @@ def test_equals_numpy_and_marks_only_the_indefinite_member(path, dtype):
         batches.append((A.mT @ A).astype(dtype))
         batches[-1][2, -1, -1] = -1
     with js.use_kernels(path):
-        results = jax.jit(lambda all: [jax.vmap(inverse_cholesky)(G) for G in all])(batches)
+        results = jax.jit(lambda all: [jax.vmap(inverse_cholesky_or_zeros)(G) for G in all])(
+            batches
+        )
     for G, result in zip(batches, map(np.asarray, results), strict=True):
         assert_close(result[:2], np.linalg.inv(np.linalg.cholesky(G[:2].astype(float))))
-        assert np.isnan(result[2]).any()
+        assert not result[2].any()
 
 
 @pytest.mark.parametrize("path", PATHS)

@@ -13,7 +13,7 @@ from support import KEY, assert_close, needs_native, normal
 
 import jaxsketch as js
 from jaxsketch.kernels import backend, seeding
-from jaxsketch.kernels.cholesky import inverse_cholesky
+from jaxsketch.kernels.cholesky import inverse_cholesky_or_zeros
 from jaxsketch.kernels.normal import dense_product, dense_residual, gram
 
 DTYPES = [np.float32, np.float64, np.complex64, np.complex128]
@@ -52,7 +52,7 @@ def test_normal_equations_keep_their_precision_in_32_bit_mode(dtype, targets):
     with jax.enable_x64(False), nothing_compiles():
         G, product = gram(A, weights), dense_product(A, B)
         gradient, squares = dense_residual(A, X, B, weights)
-        inverse = inverse_cholesky(G)
+        inverse = inverse_cholesky_or_zeros(G)
     assert {(type(x), x.dtype.type) for x in (G, product, gradient, inverse)} == {
         (np.ndarray, dtype)
     }
@@ -62,8 +62,7 @@ def test_normal_equations_keep_their_precision_in_32_bit_mode(dtype, targets):
     assert_close(gradient, (A.conj().T * weights) @ (B - A @ X))
     assert_close(squares, weights @ np.abs(B - A @ X) ** 2)
     assert_close(inverse, np.linalg.inv(np.linalg.cholesky(G.astype(complex))))
-    with np.errstate(invalid="ignore"):
-        assert np.isnan(inverse_cholesky(-G)).all()
+    assert not inverse_cholesky_or_zeros(-G).any()
 
 
 @needs_native

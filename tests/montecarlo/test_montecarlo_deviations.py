@@ -19,7 +19,6 @@ from support import FALSE_ALARM, KEY, assert_close, mean_is, normal, rate_is_at_
 
 import jaxsketch as js
 from jaxsketch import montecarlo as mc
-from jaxsketch._core import progress as _progress
 from jaxsketch.montecarlo import experiment, search
 
 N, D, M, TRIALS = 129, 4, 24, 30
@@ -245,11 +244,10 @@ def test_the_default_family_for_a_product_is_that_of_the_solver():
 
 
 @pytest.fixture
-def small_chunks(monkeypatch):
+def small_chunks(monkeypatch, prompt_progress):
     """Makes sweeps run in chunks of TRIALS, and draw their bar at once."""
     monkeypatch.setattr(experiment, "_CHUNK_ENTRIES", 1)
     monkeypatch.setattr(experiment, "_MIN_CHUNK", TRIALS)
-    monkeypatch.setattr(_progress, "_QUIET_SECONDS", 0)
 
 
 def test_a_sweep_summarises_the_trials_of_each_cell(small_chunks, capsys):

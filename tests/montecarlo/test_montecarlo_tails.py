@@ -11,7 +11,6 @@ from support import KEY, mean_is, normal, rate_is_at_most
 
 import jaxsketch as js
 from jaxsketch import montecarlo as mc
-from jaxsketch._core import progress
 
 M = 24
 SCORES = {
@@ -104,8 +103,7 @@ def test_a_family_without_small_moves_does_not_mix():
     assert tail.status == js.Status.NOT_MIXED and tail.lower == 0 and 1e-7 < tail.upper < 0.1
 
 
-def test_progress_and_the_plot(monkeypatch, capsys):
-    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
+def test_progress_and_the_plot(prompt_progress, capsys):
     tail = gaussian("student", 4.0)
     assert "rounds" in capsys.readouterr().err
     assert gaussian("student", 4.0, progress=False).estimate == tail.estimate

@@ -80,6 +80,8 @@ ON_HOST = {
     "integers": (lambda: WHOLE.astype(np.int16), WHOLE),
     "frame": (lambda: pd.DataFrame(WHOLE).astype({0: int}), WHOLE),
     "JAX array at hand": COMPILED["dense"],
+    "function at hand": COMPILED["function"],
+    "jacobian at hand": COMPILED["jacobian"],
     "SciPy operator at hand": COMPILED["SciPy operator"],
 }
 KINDS = COMPILED | ON_HOST

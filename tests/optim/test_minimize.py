@@ -168,8 +168,7 @@ def test_derivatives_of_a_fit_use_the_true_hessian():
     np.testing.assert_allclose(solve(SIGNAL, dy)[1], (above - below) / 2e-5, rtol=1e-4)
 
 
-def test_a_second_call_compiles_nothing_but_notices_a_changed_closure(capsys, monkeypatch):
-    monkeypatch.setattr("jaxsketch._core.progress._QUIET_SECONDS", 0)
+def test_a_second_call_compiles_nothing_but_notices_a_changed_closure(capsys, prompt_progress):
     traces, goal = [], np.array([1.0, 2.0])
 
     def residuals(p, power):

@@ -19,7 +19,6 @@ from support import KEY, ROOT, assert_close
 from test_streaming import LIMIT, A, B, D, M, N, W, assert_same_fit, dense_sketch, empty, feed
 
 import jaxsketch as js
-from jaxsketch._core import progress as _progress
 from jaxsketch.streaming import driver, init, load, save, solve, update
 
 consume = functools.partial(js.streaming.consume, progress=False, block_rows=1024)
@@ -211,8 +210,7 @@ def test_a_damaged_compressed_file_is_refused(path):
             load(path)
 
 
-def test_a_memory_map_with_a_progress_bar(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(_progress, "_QUIET_SECONDS", 0)
+def test_a_memory_map_with_a_progress_bar(tmp_path, capsys, prompt_progress):
     np.save(tmp_path / "A.npy", A)
     state = consume(empty(), (np.load(tmp_path / "A.npy", mmap_mode="r"), B), progress=True)
     assert_same_fit(solve(state), solve(feed(empty())))

@@ -29,8 +29,3 @@ def as_rank(rank: Any, A: Operator, *, minimum: int = 1) -> int:
         f"A factor of rank {rank:,}", max(A.shape) * rank * A.dtype.itemsize, "Lower it."
     )
     return rank
-
-
-def has_cheap_entries(A: Operator) -> bool:
-    """Whether a small block of A costs only its own entries."""
-    return A._is_dense or hasattr(A, "_submatrix")

@@ -35,7 +35,6 @@ from jaxsketch.linalg.symmetry import hermitian_part, is_unsymmetric
 from jaxsketch.operators.base import Operator
 from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.family import Family, draw
-from jaxsketch.solvers.low_rank.arguments import has_cheap_entries
 
 # Small blocks need the fewest products. An array is read, and a kernel evaluated, once for a whole
 # block, so theirs are larger.
@@ -94,7 +93,7 @@ def make_request(A: Operator, rank: int, tol: Any, *, hermitian: bool) -> Reques
     """Checks `tol`, for which `None` stands for half the digits."""
     precision = np.dtype(jax.dtypes.canonicalize_dtype(A.dtype))
     tol = epsilon(precision) ** 0.5 if tol is None else static_float("tol", tol, below=1.0)
-    block = min(_DENSE_BLOCK if has_cheap_entries(A) else _BLOCK, rank)
+    block = min(_DENSE_BLOCK if A._has_cheap_entries else _BLOCK, rank)
     return Request(rank, tol, hermitian, precision, block)
 
 

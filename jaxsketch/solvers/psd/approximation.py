@@ -15,6 +15,7 @@ from jaxsketch._core.arithmetic import (
     scale_rows,
 )
 from jaxsketch._core.arrays import Array, namespace, stop_gradient
+from jaxsketch._core.dtypes import is_rounded
 from jaxsketch._core.inputs import as_real_scalar
 from jaxsketch._core.status import Faults, HasStatus, Status, status_of
 from jaxsketch.kernels import lapack
@@ -24,7 +25,7 @@ from jaxsketch.linalg.derivatives import Perturbation, with_tangent
 from jaxsketch.linalg.orthonormal import orthonormalized
 from jaxsketch.linalg.rounding import rank_cutoff
 from jaxsketch.operators.base import Operator, generic_vectors
-from jaxsketch.operators.placement import is_rounded, program
+from jaxsketch.operators.placement import program
 
 # A preconditioner shrinks no direction to less than this many rank cutoffs. Beyond that, rounding
 # errors in the eigenvectors could make it indefinite.

@@ -31,7 +31,7 @@ from jaxsketch.operators.base import Operator
 from jaxsketch.operators.dense import Dense
 from jaxsketch.operators.placement import program
 from jaxsketch.sketches.probes import uniform
-from jaxsketch.solvers.low_rank.arguments import as_rank, as_square_matrix, has_cheap_entries
+from jaxsketch.solvers.low_rank.arguments import as_rank, as_square_matrix
 from jaxsketch.solvers.psd.approximation import Factor, Nystrom, moving_factor, to_nystrom
 
 # The most pivots in a round, and how many candidates are drawn for each.
@@ -99,10 +99,6 @@ def _readable(A: Operator) -> Operator:
     return Dense(A._formed()) if A._is_dense else A
 
 
-def _submatrix(A: Any, indices: Array) -> Array:
-    return A._formed()[indices[:, None], indices[None]] if A._is_dense else A._submatrix(indices)
-
-
 def _columns_as_rows(A: Operator, indices: Array) -> Array:
     return conj(A.rows(indices)) if A._is_dense else A.columns(indices).T
 
@@ -140,7 +136,7 @@ def _eliminate(
     words: Array, A: Operator, diagonal: Array, rank: int, enough: Array | float
 ) -> tuple[Factor, Array]:
     seed = seeding.seeds(words, "pivoted cholesky")[0]
-    block = min(_BLOCK, rank) if has_cheap_entries(A) else 1
+    block = min(_BLOCK, rank) if A._has_cheap_entries else 1
     scale = binary_scale(largest(diagonal))
     diagonal = rescale(diagonal, 1 / scale)
     matrix = _Scaled(A, scale, largest(diagonal), _nugget(diagonal, rank))
@@ -182,7 +178,7 @@ def _round(matrix: _Scaled, state: _State, seed: Array, rank: int, block: int) -
         core = state.left[candidates][:, None].astype(A.dtype)
     else:
         known = dot(F[:, candidates].T, conj(F[:, candidates]))
-        core = rescale(_submatrix(A, candidates), 1 / scale) - known
+        core = rescale(A._submatrix(candidates), 1 / scale) - known
     bars = xp.maximum(bars, _NOISE / 2 * nugget[candidates]) + nugget[candidates]
     core = core + xp.diag(nugget[candidates].astype(A.dtype))
     order, taken, whitener = _thin(core, bars, xp.minimum(rank - state.count, block), block)

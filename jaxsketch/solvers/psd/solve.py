@@ -20,7 +20,7 @@ from jaxsketch.operators.placement import program
 from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.default import family_for
 from jaxsketch.sketches.family import Family, draw
-from jaxsketch.solvers.low_rank.arguments import as_rank, as_square_matrix, has_cheap_entries
+from jaxsketch.solvers.low_rank.arguments import as_rank, as_square_matrix
 from jaxsketch.solvers.problem import make_problem
 from jaxsketch.solvers.psd.approximation import Nystrom, shrinkage
 from jaxsketch.solvers.psd.preconditioning import eigenpairs, largest_rank, survey
@@ -123,7 +123,7 @@ def solve_psd(
     S = pairs = None
     if preconditioner is not None:
         pairs = _eigenpairs_of(preconditioner, A, alone=rank is None and sketch is None)
-    elif options.rank != 0 and (sketch is not None or not has_cheap_entries(A)):
+    elif options.rank != 0 and (sketch is not None or not A._has_cheap_entries):
         m = options.rank or largest_rank(A, by_products=True)
         S = draw(family_for(None, sketch), key, m, A)
     words, flushed = (
