@@ -45,7 +45,8 @@ class Progress:
             if rate and self._done < self._total:
                 seconds = round((self._total - self._done) / rate)
                 left = f"{datetime.timedelta(seconds=seconds)} left"
-        parts = f"{count} {self._unit}", f"{rate:,.0f} a second", left, self._label
+        unit = self._unit.removesuffix("s") if count == "1" else self._unit
+        parts = f"{count} {unit}", f"{rate:,.0f} a second", left, self._label
         line = ", ".join(filter(None, parts))
         print(f"\r{line:<{self._length}}", end=end, file=sys.stderr, flush=True)
         self._due = now + (_TERMINAL_SECONDS if sys.stderr.isatty() else _LOG_SECONDS)

@@ -29,6 +29,7 @@ class LocalCurvature(NamedTuple):
         nonzeros: The number of entries that a sparse B would store, or `None` if it is dense.
         is_curve_fit: Whether the model is nonlinear in a few parameters, which calls for caution.
         residual_after: For a sum of squares, `residual` as a function of a change of parameters.
+        loss: What B describes, as a function of the flat parameters, if BᵀB is not its Hessian.
     """
 
     root: Operator
@@ -38,6 +39,7 @@ class LocalCurvature(NamedTuple):
     nonzeros: int | None = None
     is_curve_fit: bool = False
     residual_after: Callable[[Array], Array] | None = None
+    loss: Callable[[Array], Array] | None = None
 
 
 class Curvature(abc.ABC):

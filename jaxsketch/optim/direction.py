@@ -132,8 +132,7 @@ class Direction:
             return ExampleSpace(self.momentum)
         if name == "cg":
             return NystromCG(self.m, self.refresh_every)
-        options = self.m, self.sketch, self.bias_correction, self.refresh_every
-        return RowSketch(*options, checks_null=self.method is not None)
+        return RowSketch(self.m, self.sketch, self.bias_correction, self.refresh_every)
 
     def _kept_shapes(self, d: int) -> dict[str, tuple[int, ...]]:
         """For a batch of any size. Without a `method`, saved states fix them."""

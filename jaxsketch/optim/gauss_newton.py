@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsketch._core.arithmetic import weigh_rows
 from jaxsketch._core.checks import describe, require_function
 from jaxsketch._core.inputs import is_sparse, require_dense_room
 from jaxsketch._core.pytree import static
@@ -112,9 +113,13 @@ class _GaussNewtonCurvature(Curvature):
             outputs, pull = jax.vjp(lambda v: model(v, alone).ravel(), point.vector)
             return jnp.where(jnp.all(root == 0), 0, pull(root.astype(outputs.dtype))[0])
 
+        def mean_loss(vector: Array) -> Array:
+            losses = self.loss(model(vector, filled), batch.targets).reshape(n, -1)
+            return weigh_rows(losses, batch.weights).mean()
+
         whole = Closure.of(weighted, point.vector), point.vector, False
         root = RowwiseJacobian(*whole, jax.vmap(gradient)) if self.per_example else Jacobian(*whole)
-        return LocalCurvature(root, residuals.ravel(), is_stand_in, is_whole)
+        return LocalCurvature(root, residuals.ravel(), is_stand_in, is_whole, loss=mean_loss)
 
 
 def gauss_newton_curvature(

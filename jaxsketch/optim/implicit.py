@@ -15,23 +15,24 @@ from jaxsketch.optim.damping import Problem, read_damping
 from jaxsketch.optim.method import estimate_column_norms
 from jaxsketch.optim.parameters import Parameters
 from jaxsketch.optim.row_sketch import LARGEST_FACTORED, RowSketch
-from jaxsketch.optim.task import Task
+from jaxsketch.optim.task import Setting, Task
 
 _MAX_ITERATIONS = 1000
 
 
-def with_implicit_derivatives(task: Task, params: Any) -> Any:
+def with_implicit_derivatives(task: Task, params: Any, scale: Array | None) -> Any:
     """`params`, which minimise the task's objective, with the derivatives of the minimiser.
 
     They are NaN if conjugate gradients cannot solve with the objective's Hessian.
     """
     point, fixed = Parameters(params), jax.lax.stop_gradient(task)
+    setting = task.setting._replace(scale=scale)
 
     def solve(hessian: Callable[[Array], Array], b: Array) -> Array:
-        return _solve(hessian, b, fixed, point)
+        return _solve(hessian, b, fixed.key, fixed.setting._replace(scale=scale), point)
 
     vector = jax.lax.custom_root(
-        jax.grad(lambda vector: task.setting.value(point.unflatten(vector))),
+        jax.grad(lambda vector: setting.value(point.unflatten(vector))),
         point.vector,
         solve=lambda _, vector: vector,
         tangent_solve=lambda hessian, b: jax.lax.custom_linear_solve(
@@ -41,18 +42,20 @@ def with_implicit_derivatives(task: Task, params: Any) -> Any:
     return point.unflatten(vector)
 
 
-def _solve(hessian: Callable[[Array], Array], b: Array, task: Task, point: Parameters) -> Array:
+def _solve(
+    hessian: Callable[[Array], Array], b: Array, key: Array, setting: Setting, point: Parameters
+) -> Array:
     """Preconditioned by a sketch of the curvature, or if that is too large, by its diagonal."""
-    setting, zero, rtol = task.setting, jnp.zeros((), b.dtype), epsilon(b.dtype) ** 0.75
+    zero, rtol = jnp.zeros((), b.dtype), epsilon(b.dtype) ** 0.75
     damping = read_damping(setting.damping(point.own), jnp.int32(0), point)
     problem = Problem(jnp.zeros_like(b), zero, damping, zero)
     local = as_curvature(setting.curvature).at(point, setting.data, problem)
-    norms = jnp.hypot(estimate_column_norms(task.key, local.root).astype(b.dtype), damping**0.5)
+    norms = jnp.hypot(estimate_column_norms(key, local.root).astype(b.dtype), damping**0.5)
     # A parameter that nothing depends on stays where it began.
     sizes, b = nonzero(norms), b / nonzero(norms, jnp.inf)
     inverse = None
     if point.size <= min(LARGEST_FACTORED, local.root.shape[0]):
-        inverse = RowSketch(None, None, False, None).factor(task.key, local, problem).inverse
+        inverse = RowSketch(None, None, False, None).factor(key, local, problem).inverse
     system = definite_systems.DefiniteSystem(
         multiply=lambda X: (hessian(X[:, 0] / sizes) / sizes)[:, None],
         precondition=lambda X: (

@@ -83,7 +83,8 @@ def minimize(
         key: A PRNG key.
         objective: Maps the parameters, and the keywords of `data` that it names, to one number.
         params: Where to start: any pytree of real arrays.
-        curvature: As in `scale_by_sketched_newton`. It describes the objective without its penalty.
+        curvature: As in `scale_by_sketched_newton`. It describes the objective without its penalty,
+            up to a factor, which is measured. So the objective may be a mean or a sum.
         tol: It stops at a decrement of `tol` √|value|, or where rounding allows no less. The
             default is the dtype's epsilon to the power 2/3.
         max_steps: The most updates to make.
@@ -155,7 +156,7 @@ def nonlinear_lstsq(
     warn_if_misaligned(**{f"args[{index}]": arg for index, arg in enumerate(args)})
     options = {"method": method, "m": m, "sketch": sketch, "damping": 0.0, "learning_rate": 1.0}
     setting = Setting(_SumOfSquares(residuals), curvature, {"args": args}, options)
-    return _solve(key, setting, params, tol, max_steps, progress, _CAUTIOUS_START)
+    return _solve(key, setting, params, tol, max_steps, progress, _CAUTIOUS_START, scale=None)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -178,6 +179,7 @@ def _solve(
     max_steps: Any,
     progress: bool,
     extra_damping: float = 0.0,
+    scale: float | None = 1.0,
 ) -> Minimum:
     params = jax.tree.map(functools.partial(as_array, "params"), as_data("params", params))
     params = jax.tree.map(lambda x: x.astype(x.dtype), params)  # A loop's types cannot be weak.
@@ -189,12 +191,13 @@ def _solve(
     setting.optimizer(key, params)  # Checks the options while they are concrete.
     task = Task.of(key, setting, params)
     if not (task.is_traced or is_traced(params) or is_tracing()):
-        run = iteration.begin(task, params, tol, extra_damping)
+        run = iteration.begin(task, params, tol, extra_damping, scale)
         run = _advance_in_view(task, run, max_steps, progress)
         return Minimum(run.params, *iteration.judge(task, run))
     fixed, params = jax.lax.stop_gradient((task, params))
-    run = iteration.advance(fixed, iteration.begin(fixed, params, tol, extra_damping), max_steps)
-    params = with_implicit_derivatives(task, run.params)
+    run = iteration.begin(fixed, params, tol, extra_damping, scale)
+    run = iteration.advance(fixed, run, max_steps)
+    params = with_implicit_derivatives(task, run.params, run.scale)
     return Minimum(params, task.setting.value(params), *iteration.judge(fixed, run)[1:])
 
 
@@ -206,6 +209,6 @@ def _advance_in_view(task: Task, run: iteration.Run, max_steps: int, shown: bool
             began = time.monotonic()
             run = iteration.advance(task, run, min(done + stretch, max_steps))
             count = int(run.state.count)
-            bar.advance(count - done, f"objective {float(run.value):.6g}")
+            bar.advance(count - done, f"objective {float(run.unscaled(run.value)):.6g}")
             done, stretch = count, stretch * (4 if time.monotonic() - began < 0.1 else 1)
     return run

@@ -21,6 +21,9 @@ from jaxsketch.optim.parameters import Parameters
 from jaxsketch.optim.state import SketchedNewtonState
 from jaxsketch.sketches.family import Family
 
+# A step this many times longer than the curvature asked for shows that it overstates the truth.
+_LONG = 4
+
 # Maps the updates, the state, the parameters and the keywords to a flat step and a state.
 _Step = Callable[
     [Any, SketchedNewtonState, Parameters, dict[str, Any]], tuple[Array, SketchedNewtonState]
@@ -195,7 +198,9 @@ def sketched_newton(
         length, taken = search(objective, updates, point, -ascent, rate)
         extra = adapted(taken) if adaptive_damping else state.extra_damping
         cleared = (extra == 0) & (state.extra_damping > 0)
+        shown = jax.lax.stop_gradient(jnp.sqrt(jnp.abs(length * jnp.sum(updates * ascent))))
         return -length * ascent, state._replace(
+            decrement=jnp.maximum(state.decrement, jnp.where(length > _LONG, shown, 0)),
             step_length=length,
             fallback=state.fallback | (taken == 0),
             extra_damping=extra,

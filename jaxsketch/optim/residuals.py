@@ -132,14 +132,15 @@ class _ResidualCurvature(Curvature):
             ), like.size
 
         flat = Closure.of(lambda v: jnp.concatenate([x.ravel() for x in groups(v, args)]), vector)
+        local = LocalCurvature(
+            Jacobian(flat, vector, False), flat(vector), loss=lambda v: jnp.sum(flat(v) ** 2) / 2
+        )
         if point.size <= _FEW_PARAMETERS:
-            return LocalCurvature(Jacobian(flat, vector, False), flat(vector), is_curve_fit=True)
+            return local._replace(is_curve_fit=True)
         parts = [part(*item) for item in enumerate(jax.eval_shape(lambda: groups(vector, args)))]
         rows = functools.partial(_joined, parts, point.size, point.dtype)
         root = RowwiseJacobian(flat, vector, False, rows)
-        return LocalCurvature(
-            root, flat(vector), residual_after=lambda change: flat(vector + change)
-        )
+        return local._replace(root=root, residual_after=lambda change: flat(vector + change))
 
 
 def residual_curvature(residuals: Callable[..., Any]) -> Curvature:

@@ -89,13 +89,12 @@ def _hidden_decrement(local: LocalCurvature, problem: Problem, found: Preconditi
 
 @dataclasses.dataclass(frozen=True)
 class RowSketch(Method):
-    """The options of `scale_by_sketched_newton`, and whether to look into dropped directions."""
+    """Its fields are the options of `scale_by_sketched_newton`."""
 
     m: int | None
     sketch: Family | None
     bias_correction: bool
     refresh_every: Any
-    checks_null: bool = False
 
     def kept_shapes(self, d: int) -> dict[str, tuple[int, ...]]:
         if self.refresh_every is None:
@@ -111,9 +110,7 @@ class RowSketch(Method):
             found, uses = self._reuse_or_factor(key, local, problem, state)
             kept = found.inverse._asdict()
         step = found.inverse.shrink * found.inverse.solve(problem.gradient)
-        decrement = found.decrement
-        if self.checks_null:
-            decrement = jnp.maximum(decrement, _hidden_decrement(local, problem, found))
+        decrement = jnp.maximum(found.decrement, _hidden_decrement(local, problem, found))
         return Proposal(step, decrement, found.sizes, found.fallback, uses, kept)
 
     def factor(self, key: Array, local: LocalCurvature, problem: Problem) -> Preconditioner:

@@ -19,25 +19,31 @@ from jaxsketch.operators.base import generic_vectors
 from jaxsketch.operators.closure import Closure
 from jaxsketch.optim.batch import Batch, as_data, without_gaps
 from jaxsketch.optim.curvature import Curvature
+from jaxsketch.optim.damping import read_damping
 from jaxsketch.optim.keywords import keywords_for
 from jaxsketch.optim.newton import sketched_newton
 from jaxsketch.optim.parameters import Parameters
 
 
 class Setting(NamedTuple):
-    """What a user passed. `options` are those of `sketched_newton`."""
+    """What a user passed. `options` are those of `sketched_newton`.
+
+    The objective and the damping are divided by `scale`, which makes them fit the curvature.
+    """
 
     objective: Callable[..., Array]
     curvature: Any
     data: dict[str, Any]
     options: dict[str, Any]
+    scale: Array | None = None
 
     def value(self, params: Any) -> Array:
         """The objective, in the type that the optimizer computes in."""
         value = self.objective(params, **keywords_for("objective", self.objective, self.data))
         if isinstance(value, tuple) or jnp.ndim(value) != 0:
             raise TypeError(f"objective must return one number, got {describe(value)}.")
-        return jnp.asarray(value).astype(Parameters(params).dtype)
+        value = jnp.asarray(value).astype(Parameters(params).dtype)
+        return value if self.scale is None else value / self.scale
 
     def optimizer(self, key: Array, params: Any) -> optax.GradientTransformationExtraArgs:
         """The transformation, for an update at `params`."""
@@ -47,8 +53,12 @@ class Setting(NamedTuple):
 
     def damping(self, params: Any) -> Any:
         """The option, or else a schedule that gives the penalty's curvature at `params`."""
-        given = self.options["damping"]
-        return (lambda _: self._penalty_curvature(params)) if given is None else given
+        given, point, scale = self.options["damping"], Parameters(params), self.scale
+        if given is None:
+            return lambda _: self._penalty_curvature(params)
+        if scale is None:
+            return given
+        return lambda count: point.unflatten(read_damping(given, count, point) / scale)
 
     def _penalty_curvature(self, params: Any) -> Any:
         """The Hessian of the objective on no examples, if that is finite and diagonal; else zero.

@@ -45,6 +45,22 @@ def test_it_reaches_the_accuracy_of_the_gradient():
     np.testing.assert_allclose(fit.value, objective(minimiser(), X, Y), rtol=1e-14)
 
 
+@pytest.mark.parametrize(
+    "curvature", [CURVATURE, js.gauss_newton_curvature(lambda w, x: x @ w, LOSS)]
+)
+def test_the_units_of_the_objective_change_nothing(curvature):
+    def scaled(w, inputs, targets, units):
+        return units * objective(w, inputs, targets)
+
+    # A factor of len(Y) makes the mean a sum.
+    factors = 1.0, 1e-30, 1e-9, float(len(Y)), 1e30
+    fits = [js.minimize(KEY, scaled, W0, curvature, units=units, **DATA) for units in factors]
+    for units, fit in zip(factors, fits, strict=True):
+        assert fit.ok and fit.steps == fits[0].steps
+        np.testing.assert_allclose(fit.params, minimiser(), rtol=1e-10)
+        np.testing.assert_allclose(fit.value, units * objective(minimiser(), X, Y), rtol=1e-14)
+
+
 def test_a_penalty_in_the_objective_needs_no_damping():
     # Without its curvature, the steps would be hundreds of times too long.
     fit = logistic(X / 100, l2=0.1)
@@ -179,7 +195,8 @@ def test_a_second_call_compiles_nothing_but_notices_a_changed_closure(capsys, pr
         return js.nonlinear_lstsq(KEY, residuals, {"x": np.ones(2)}, 2, **options).params["x"]
 
     np.testing.assert_allclose(solve() ** 2, [1, 2])
-    assert "steps" in capsys.readouterr().err
+    shown = capsys.readouterr().err
+    assert "steps" in shown and "\r1 step," in shown
     traces.clear()
     solve(progress=False)
     assert len(traces) == 1 and not capsys.readouterr().err
