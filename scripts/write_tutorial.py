@@ -25,7 +25,7 @@ def page(script: Path, folder: Path) -> str:
     title, introduction = ast.get_docstring(tree).split("\n", 1)
     link = f"This page is the script `{script.relative_to(ROOT).as_posix()}`, with its output."
     parts = [f"# {title.rstrip('.')}", introduction.strip(), link]
-    body = "\n".join(source.splitlines()[tree.body[0].end_lineno :])
+    body = "".join(source.splitlines(keepends=True)[tree.body[0].end_lineno :])
     for chunk in filter(str.strip, re.split(r"((?:^#.*\n)+)", body, flags=re.M)):
         if chunk.startswith("#"):
             parts.append(re.sub(r"^# ?", "", chunk, flags=re.M).strip())

@@ -18,9 +18,10 @@ key = jax.random.key(0)
 
 # ## What counts as a failure
 #
-# Let x\* be the exact solution, r\* its residual and A† the pseudoinverse. The *ℓ∞ guarantee* says
-# that no coefficient errs by more than (eps/√d) ‖r\*‖ ‖A†‖. A *trial* draws one sketch and solves
-# with it, and its *deviation* is the smallest eps for which the guarantee held.
+# Let A have d columns and the pseudoinverse A†, and let r\* be the residual of the exact solution.
+# The *ℓ∞ guarantee* says that no coefficient errs by more than (eps/√d) ‖r\*‖ ‖A†‖. A *trial* draws
+# one sketch of m rows and solves with it. Its *deviation* is the smallest eps for which the
+# guarantee held.
 #
 # A *family* is a way to draw sketches. `js.count_sketch` adds each row of A, with a random sign, to
 # one random row of the result. `js.mixed_srht`, the default, spreads every row over all of them.

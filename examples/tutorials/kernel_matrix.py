@@ -76,5 +76,5 @@ error, slope = jax.jit(jax.value_and_grad(test_error))(1.0)
 print(f"The test error is {error:.1e}, and its slope in the length scale {slope:.1e}.")
 assert error < 0.03**2
 
-# [Kernel matrices](../kernel-matrices.md) has the options and statuses, and
-# [operators](../operators.md) the other kinds.
+# [Kernel matrices](../kernel-matrices.md) describes the solver's options, and
+# [operators](../operators.md) the other matrices that need not be formed.

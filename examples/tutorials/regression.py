@@ -17,7 +17,7 @@ np.set_printoptions(precision=4, floatmode="fixed", suppress=True)
 # ## The data
 #
 # Half a million rows and eight columns, of which the first is the intercept. The columns have
-# different scales, as real ones do. A NumPy array or a pandas frame is read where it lies.
+# different scales, as real ones do. A NumPy array or a pandas frame is used without a copy.
 
 rng = np.random.default_rng(0)
 n, d = 500_000, 8
@@ -81,4 +81,5 @@ print("sum of bounds:", np.abs(rows) @ fit.error_bound)
 #
 # The sketch's error is about √(n/m) times the statistical noise of the exact solution. Use
 # `sketched_lstsq` when that is good enough and A can be read only once. Otherwise
-# use `lstsq`. [The guarantee](../guarantee.md) says what is proved and what is measured.
+# use `lstsq`. [The guarantee](../guarantee.md) explains the bounds. They are proved for a
+# Gaussian sketch, and calibrated by simulation for the faster default that was used here.
