@@ -60,7 +60,11 @@ void describe(const ffi::AnyBuffer& buffer, std::vector<int64_t>& words) {
 ffi::Error offload(int64_t identifier, ffi::RemainingArgs operands, ffi::RemainingRets results) {
   std::vector<int64_t> words;
   for (size_t i = 0; i < operands.size(); ++i) describe(*operands.get<ffi::AnyBuffer>(i), words);
-  for (size_t i = 0; i < results.size(); ++i) describe(**results.get<ffi::AnyBuffer>(i), words);
+  for (size_t i = 0; i < results.size(); ++i) {
+    const ffi::AnyBuffer result = **results.get<ffi::AnyBuffer>(i);
+    prefer_huge_pages(result.untyped_data(), result.size_bytes());
+    describe(result, words);
+  }
   const Callback callback = Gate::get().enter();
   if (callback == nullptr) return ffi::Error::Internal("jaxsketch: Python is shutting down");
   // Python clears this last, so that a call which it abandons is never taken for a success.
