@@ -10,9 +10,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsketch._core.arithmetic import adjoint, dot
+from jaxsketch._core.arithmetic import adjoint
 from jaxsketch._core.arrays import Array, namespace
 from jaxsketch.kernels import backend, normal
+from jaxsketch.kernels.products import multiply
 
 # The kernels add this many terms plainly too, so shorter sums would gain nothing.
 _PLAIN_ROWS = 1024
@@ -21,14 +22,14 @@ _PLAIN_ROWS = 1024
 def adjoint_product(A: Array, Y: Array) -> Array:
     """AᴴY, for matrices of one dtype, with derivatives."""
     if len(A) <= _PLAIN_ROWS or 0 in A.shape + Y.shape:
-        return adjoint(dot(adjoint(Y), A))
+        return adjoint(multiply(adjoint(Y), A))
     return normal.dense_product(A, Y)
 
 
 def gram_matrix(X: Array) -> Array:
     """XᴴX, with derivatives."""
     if len(X) <= _PLAIN_ROWS or X.size == 0:
-        return dot(adjoint(X), X)
+        return multiply(adjoint(X), X)
     if namespace(X) is np:
         return normal.gram(X, None)
     return _blocked_gram(backend.instruction_set() or "portable", X)

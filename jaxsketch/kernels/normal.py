@@ -26,7 +26,7 @@ _BLOCK_ENTRIES = 2**17
 # ...and at most this many rows, which are summed plainly.
 _BLOCK_ROWS = 1024
 # With more right-hand sides, XLA's matrix products are faster than the native kernel.
-_MAX_NATIVE_TARGETS = 64
+MAX_NATIVE_TARGETS = 64
 
 
 def _kept_rows(x: Array, scale: Array | None) -> Array:
@@ -79,7 +79,7 @@ def _portable_residual(X: Array, A: Array, B: Array, weights: Array, *, targets:
 
 
 def _residual_handler(*, targets: int) -> Handler | None:
-    return ("jaxsketch_normal_residual", {}) if targets <= _MAX_NATIVE_TARGETS else None
+    return ("jaxsketch_normal_residual", {}) if targets <= MAX_NATIVE_TARGETS else None
 
 
 # X and B are real. To the kernel, a complex column of A is two real ones.
@@ -184,7 +184,7 @@ def _run(
     if X.dtype.kind == "c":
         return _run_complex(kernel, A, X, B, weights)
     operands = X, A, _or_empty(B, X), _or_empty(weights, X)
-    if X.shape[1] > _MAX_NATIVE_TARGETS and A.size and on_host(operands):
+    if X.shape[1] > MAX_NATIVE_TARGETS and A.size and on_host(operands):
         sums = _host_residual(*operands)
     else:
         sums = bind(kernel, *operands, targets=X.shape[1])

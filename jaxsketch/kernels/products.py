@@ -31,6 +31,12 @@ def multiply(a: Array, b: Array) -> Array:
     return direct.call("jaxsketch_product", attributes, (a, b), result)
 
 
+def outruns_blas(Vh: Array) -> bool:
+    """Whether a tall matrix is best multiplied with these rows by the native kernels."""
+    few = len(Vh) * (2 if Vh.dtype.kind == "c" else 1) <= normal.MAX_NATIVE_TARGETS
+    return direct.on_host([Vh]) and few and backend.instruction_set() in _INSTRUCTION_SETS
+
+
 def _suits_kernels(a: Array, b: Array) -> bool:
     return (
         direct.on_host((a, b))

@@ -19,6 +19,7 @@ from jaxsketch.kernels.offload import offload
 from jaxsketch.kernels.products import multiply
 from jaxsketch.linalg import householder
 from jaxsketch.linalg.factorization import Factorization, column_scale, of_full_rank
+from jaxsketch.linalg.orthonormal import MOST_INFLATION, inflation
 from jaxsketch.linalg.rounding import rounding_error, survives_squaring
 
 # Below this m d², Householder QR is so quick that the Gram matrix is not worth trying. From there
@@ -158,11 +159,12 @@ def orthonormalizer(gram: Array, kept: Array) -> Array:
 def thin_qr(X: Array) -> tuple[Array, Array]:
     """X = Q R with orthonormal columns in Q, for a tall X of any rank and of moderate size.
 
-    It is Cholesky QR, twice, if the columns are far from dependent. Householder QR is several
-    times slower, and leaves LAPACK's threads spinning beside the next product.
+    It is Cholesky QR, once or twice, if the columns are far from dependent. Householder QR is
+    several times slower, and leaves LAPACK's threads spinning beside the next product.
     """
     xp = namespace(X)
-    factor = factorize_unscaled_gram(gram_matrix(X), None)
+    gram = gram_matrix(X)
+    factor = factorize_unscaled_gram(gram, None)
 
     def flat(method: Callable[[Array], tuple[Array, Array]]) -> Callable[[], Any]:
         # Flat operands keep LAPACK's column-major layout from costing the other branch two copies.
@@ -173,7 +175,10 @@ def thin_qr(X: Array) -> tuple[Array, Array]:
         return run
 
     def by_cholesky(X: Array) -> tuple[Array, Array]:
-        Q = multiply(X, factor.unscaled_whitener)
+        W = factor.unscaled_whitener
+        Q = multiply(X, W)
+        if xp is np and inflation(W, gram.diagonal().real) < MOST_INFLATION:
+            return Q, np.triu(multiply(adjoint(W), gram))
         Q = multiply(Q, adjoint(inverse_cholesky_or_zeros(gram_matrix(Q))))
         return Q, xp.triu(adjoint_product(Q, X))
 

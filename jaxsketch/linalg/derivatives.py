@@ -56,6 +56,23 @@ def with_derivatives_of(model: Callable[..., Any], value: Any, constants: Any, i
     return with_tangent(rule, value, constants, inputs)
 
 
+def with_shortcut(
+    function: Callable[..., Any], shortcut: Callable[..., Any], inputs: Any, static: Any
+) -> Any:
+    """`function(*inputs, *static)`, by a shortcut without derivatives unless they are needed."""
+    if shortcut is function:
+        return function(*inputs, *static)
+    kernels = backend.instruction_set() or "portable"
+    either = jax.custom_jvp(lambda inputs: shortcut(*inputs, *static))
+
+    @either.defjvp
+    def _(primals: Any, tangents: Any) -> Any:
+        with backend.use_kernels(kernels):
+            return jax.jvp(lambda inputs: function(*inputs, *static), primals, tangents)
+
+    return either(inputs)
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _attach(rule: Callable[..., Any], kernels: str, value: Any, constants: Any, inputs: Any) -> Any:
     return value

@@ -21,7 +21,7 @@ from jaxsketch._core.dtypes import with_precision_of
 from jaxsketch.kernels import normal
 from jaxsketch.kernels.control import map_blocks
 from jaxsketch.kernels.long_sums import adjoint_product, gram_matrix
-from jaxsketch.kernels.products import multiply
+from jaxsketch.kernels.products import multiply, outruns_blas
 from jaxsketch.kernels.sharding import mesh_of
 from jaxsketch.operators.base import Operator
 
@@ -86,7 +86,7 @@ class Dense(Stored):
         return Dense(self.array.mT)
 
     def matmat(self, x: Array) -> Array:
-        return dot(self.array, x)
+        return multiply(self.array, x) if outruns_blas(x.T) else dot(self.array, x)
 
     def rmatmat(self, y: Array) -> Array:
         return conj(adjoint_product(self.array, conj(y)))

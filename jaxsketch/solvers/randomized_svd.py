@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxsketch._core.arithmetic import adjoint, binary_scale, conj, dot, largest, rescale
 from jaxsketch._core.arrays import Array, namespace, stop_gradient
@@ -12,15 +13,21 @@ from jaxsketch._core.checks import as_key, static_int
 from jaxsketch._core.status import Status, status_of
 from jaxsketch.kernels import lapack, seeding
 from jaxsketch.kernels.control import cond
+from jaxsketch.kernels.products import multiply, outruns_blas
 from jaxsketch.kernels.sharding import with_automatic_axes
 from jaxsketch.linalg.cholesky_qr import thin_qr
-from jaxsketch.linalg.derivatives import Perturbation, with_derivatives_of, with_tangent
+from jaxsketch.linalg.derivatives import (
+    Perturbation,
+    with_derivatives_of,
+    with_shortcut,
+    with_tangent,
+)
 from jaxsketch.linalg.orthonormal import nearby_qr
 from jaxsketch.linalg.perturbation import separated_if_differentiated, triplet_tangents
 from jaxsketch.linalg.rounding import rank_cutoff
 from jaxsketch.operators.base import Operator
 from jaxsketch.operators.conversion import as_working_matrix
-from jaxsketch.operators.placement import program
+from jaxsketch.operators.placement import program, uncompiled
 from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.default import family_for
 from jaxsketch.sketches.family import Family, draw
@@ -163,52 +170,77 @@ def _converge(words: Array, S: Sketch | None, A: Operator, request: Request) -> 
 @program(2, 3)
 @with_automatic_axes
 def _decompose(S: Sketch | None, A: Operator, rank: int, iterations: int) -> TruncatedSVD:
-    if A.shape[0] < A.shape[1]:
-        U, s, Vh = _decompose_tall(S, A.T, rank, iterations)
-        return TruncatedSVD(Vh.T, s, U.T)
-    return _decompose_tall(S, A, rank, iterations)
+    wide = A.shape[0] < A.shape[1]
+    A, Y = A.T if wide else A, None
+    if S is not None:
+        # S is about as large as U, and a dense family would make tiles of a sparse A dense.
+        by_products = not A._is_dense and A._xp is jnp
+        Y = require_real(A._left_multiply(S.todense(A.dtype)) if by_products else A._sketched(S), A)
+    shortcut = uncompiled(_decompose_tall, A)
+    U, s, Vh = with_shortcut(_decompose_tall, shortcut, (Y, A), (rank, iterations))
+    return TruncatedSVD(Vh.T, s, U.T) if wide else TruncatedSVD(U, s, Vh)
 
 
-def _decompose_tall(S: Sketch | None, A: Operator, rank: int, iterations: int) -> TruncatedSVD:
-    # In the iterations, thin matrices have their long side last, where XLA multiplies fastest.
+def _decompose_tall(
+    Y: Array | None, A: Operator, rank: int, iterations: int
+) -> tuple[Array, Array, Array]:
+    """From the sketch Y of A, or from A itself if there is none."""
     # Directions below `noise` times the largest are rounding errors, and have no derivative.
     xp, noise = A._xp, 2 * rank_cutoff(A.dtype)
-    if S is None:
-        Vh, image = xp.eye(A.shape[1], dtype=A.dtype), A._formed("A", "Lower rank or oversample.").T
+    if Y is None:
+        Vh, image = xp.eye(A.shape[1], dtype=A.dtype), A._formed("A", "Lower rank or oversample.")
         scale = binary_scale(largest(image, None))
+        image = rescale(image, 1 / scale)
     else:
-        Vh, scale = _first_basis(S, A, noise)
+        Vh, scale = _first_basis(Y, noise)
+        Vh = _iterate(A, Vh, scale, noise, iterations)
+        image = _image(A, Vh, scale)
 
-        def iterate(_: Any, Vh: Array) -> Array:
-            # Row j of A V has about the size of singular value j in every direction. So rounding
-            # in the second product is relative to that, and the long side needs no QR.
-            image = rescale(A.T._left_multiply(conj(Vh)), 1 / scale)
-            return _lq(rescale(A._left_multiply(conj(image)), 1 / scale), noise**2)[1]
-
-        if xp is jnp and iterations:
-            Vh = jax.lax.fori_loop(0, iterations, iterate, Vh)
-        else:
-            Vh = functools.reduce(lambda Vh, i: iterate(i, Vh), range(iterations), Vh)
-        image = A._multiply(adjoint(Vh)).T
-
-    L, Q = _lq(rescale(image, 1 / scale), noise)
+    L, Q = _lq(image.T, noise)
     left, s, right = _square_svd(L.T)
-    U, Vh = dot(Q.T, left[:, :rank]), dot(right[:rank], Vh)
-    return TruncatedSVD(U, s[:rank] * scale, Vh)
+    return multiply(Q.T, left[:, :rank]), s[:rank] * scale, multiply(right[:rank], Vh)
 
 
-def _first_basis(S: Sketch, A: Operator, noise: float) -> tuple[Array, Array]:
-    """Orthonormal rows that span S A, the most important first, and the size of its entries."""
-    # S is about as large as U, and a dense family would otherwise make tiles of a sparse A dense.
-    by_products = not A._is_dense and A._xp is jnp
-    Y = A._left_multiply(S.todense(A.dtype)) if by_products else A._sketched(S)
-    scale = binary_scale(largest(require_real(Y, A), None))
+def _suits_kernels(A: Operator, Vh: Array, scale: Array) -> bool:
+    """Whether the native products serve. They take V already divided by the scale or its square."""
+    moderate = 2.0 ** (np.finfo(A.dtype).maxexp // 4)
+    return A._is_dense and outruns_blas(Vh) and 1 / moderate < scale < moderate
+
+
+def _image(A: Operator, Vh: Array, scale: Array) -> Array:
+    """A V / scale."""
+    if _suits_kernels(A, Vh, scale):
+        return A._multiply(rescale(adjoint(Vh), 1 / scale))
+    return rescale(A._multiply(adjoint(Vh)), 1 / scale)
+
+
+def _iterate(A: Operator, Vh: Array, scale: Array, noise: float, iterations: int) -> Array:
+    """Orthonormal rows that span Vh (AᴴA)^iterations."""
+
+    def step(_: Any, Vh: Array) -> Array:
+        # Row j of A V has about the size of singular value j in every direction. So rounding in
+        # the second product is relative to that, and the long side needs no QR.
+        if _suits_kernels(A, Vh, scale):
+            both, _ = A._normal_residual(rescale(adjoint(Vh), -1 / scale**2), None, None)
+            return _lq(adjoint(both), noise**2)[1]
+        # Thin matrices have their long side last, where XLA multiplies fastest.
+        image = rescale(A.T._left_multiply(conj(Vh)), 1 / scale)
+        return _lq(rescale(A._left_multiply(conj(image)), 1 / scale), noise**2)[1]
+
+    if A._xp is jnp and iterations:
+        return jax.lax.fori_loop(0, iterations, step, Vh)
+    return functools.reduce(lambda Vh, i: step(i, Vh), range(iterations), Vh)
+
+
+def _first_basis(Y: Array, noise: float) -> tuple[Array, Array]:
+    """Orthonormal rows that span Y, the most important first, and the size of its entries."""
+    scale = binary_scale(largest(Y, None))
     L, Q = _lq(rescale(Y, 1 / scale), noise)
     L = stop_gradient(L)
     pivots = abs(L.diagonal())
     flat = pivots.max() < _FLAT * pivots.min()
     rotation = cond(flat, lambda: namespace(L).eye(len(L), dtype=L.dtype), lambda: lapack.svd(L)[2])
-    return dot(rotation, Q), scale
+    return multiply(rotation, Q), scale
 
 
 def _lq(Y: Array, noise: float) -> tuple[Array, Array]:

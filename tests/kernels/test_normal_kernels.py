@@ -47,6 +47,7 @@ def check(n, d, r, dtype, weighted, real_matrix=False):
         (9001, 37, 2, np.float64, True),
         (2500, 67, 1, np.float32, False),
         (131, 9, 3, np.complex64, True),
+        (1700, 139, 13, np.float64, True),
     ],
 )
 def test_every_path_matches_numpy(path, case, strict):
@@ -57,7 +58,7 @@ def test_every_path_matches_numpy(path, case, strict):
 @given(
     st.integers(1, 700),
     st.integers(1, 40),
-    st.sampled_from([1, 2, 70]),
+    st.sampled_from([1, 2, 9, 70]),
     st.sampled_from(DTYPES),
     st.booleans(),
     st.booleans(),
@@ -99,6 +100,26 @@ def test_float32_sums_do_not_drift(path):
             found = both(A, X, None, None)
     # One running sum would be off by a hundredth.
     np.testing.assert_allclose([abs(value.item()) for value in found], expected, rtol=3e-5)
+
+
+@needs_native
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("order", "CF")
+def test_many_targets_leave_out_rows_of_weight_zero(dtype, order):
+    A, X, B = normal((301, 101), dtype), normal((101, 27), dtype, 1), normal((301, 27), dtype, 2)
+    kept = np.arange(301) % 7 > 0
+    residuals = B[kept] - A[kept] @ X
+    A[~kept], B[~kept] = np.nan, np.inf
+    found = dense_residual(np.asarray(A, order=order), X, B, kept.astype(A.real.dtype))
+    assert_close(found[0], A[kept].conj().T @ residuals, 30)
+    assert_close(found[1], np.sum(abs(residuals) ** 2, axis=0), 30)
+
+
+@needs_native
+def test_float32_sums_for_many_targets_do_not_drift():
+    A, X = np.full((2**20, 5), 0.1, np.float32), np.eye(5, 8, dtype=np.float32)
+    sums, squares = dense_residual(A, X, None, None)
+    np.testing.assert_allclose([-sums[0, 0], squares[0]], len(A) * float(A[0, 0]) ** 2, rtol=3e-6)
 
 
 @needs_native

@@ -50,6 +50,18 @@ def test_equals_the_definition(dtype, iterations):
     assert result.ok and result.status == js.Status.OK.value
 
 
+def test_a_large_matrix_has_the_same_factors_and_tangents_under_jit():
+    n = 2**23 // 256
+    A = normal((n, 256)) * 0.8 ** np.arange(256)
+    solve = jax.jit(lambda A: js.randomized_svd(KEY, A, RANK))
+    result = solve(A)
+    assert_close(result.s, np.linalg.eigvalsh(A.T @ A)[: -RANK - 1 : -1] ** 0.5, 1e6)
+    assert_orthonormal(result)
+    same, tangents = jax.jvp(solve, (A,), (A,))
+    assert_close(same.Vh, result.Vh, 1e3)
+    assert_close(tangents.s, result.s)
+
+
 @settings(max_examples=3)
 @given(
     st.integers(1, 60), st.integers(1, 60), st.sampled_from([np.float32, np.complex64]), st.data()

@@ -102,7 +102,7 @@ void multiply(const Problem<T>& p, bool transposed, Range inputs, Range outputs,
       const Range out = {top, std::min(top + kOutputs, outputs.end)};
       if (transposed) seeds = ColumnSeeds(p.seed, p.start + top, p.isa);
       draw(seeds, transposed ? in : out, transposed ? kOutputs : kInputs, p.isa, patch);
-      panels.add_product(left, out.size(), p.result + top * p.width);
+      panels.add_product(left, out.size(), p.result + top * p.width, p.width);
     }
   }
 }

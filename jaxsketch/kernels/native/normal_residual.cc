@@ -1,7 +1,7 @@
 // Aᵀ diag(w) (B - A X) in one read of A, with the weighted sums of squared residuals as a last row.
 // Some rows at a time are multiplied by X, and then by their residuals while still in cache. A row
 // of weight zero is left out, whatever it holds.
-#include "matrix.h"
+#include "products.h"
 #include "row_sums.h"
 
 namespace jaxsketch {
@@ -17,6 +17,8 @@ constexpr int64_t kBlock = 128;
 constexpr int64_t kAheadBytes = 2048;
 // Rows up to this long would leave most lanes idle, so they are turned into columns.
 constexpr int64_t kNarrow = 4;
+// From this many targets on, matrix products are faster than taking the targets one by one.
+constexpr int64_t kManyTargets = 8;
 
 template <typename T>
 struct Operands {
@@ -30,7 +32,7 @@ struct Operands {
 };
 
 struct Workspace {
-  Scratch sums, copy;
+  Scratch sums, copy, panels, residuals;
 };
 
 template <typename T, int Bytes>
@@ -310,6 +312,48 @@ class Sums {
   Scratch& copy_;
 };
 
+// The sums over the rows [begin, end) for many targets, by two matrix products for each band.
+template <typename T>
+void sum_by_products(const Operands<T>& in, const RightFactor<T>& x, int64_t begin, int64_t end,
+                     Isa isa, T* total, Workspace& space) {
+  // The sums of this many bands are added plainly. A slice of a band has whole tiles of any width.
+  constexpr int64_t kPlainBands = 8, kSlice = 96;
+  const int64_t targets = in.targets, size = targets * in.stride;
+  T* const sums = space.sums.get<T>(2 * size);
+  T* const residuals = space.residuals.get<T>((kBandRows + 1) * targets + kBandRows);
+  T *const squares = residuals + kBandRows * targets, *const kept = squares + targets;
+  T* const storage = space.panels.get<T>(Panels<T>::size(kSlice));
+  std::fill_n(sums, 2 * size, T(0));
+  std::fill_n(total, size, T(0));
+  for (int64_t first = begin, bands = 1; first < end; first += kBandRows, ++bands) {
+    const int64_t rows = std::min(kBandRows, end - first), next = first + rows;
+    const Matrix<T> band = as_rows(in.a.from(first, 0), rows, in.width, space.copy);
+    const Matrix<T> a = {band.data, band.row_step, 1, 1};
+    x.multiply(a, rows, residuals, space.copy);
+    std::fill_n(squares, targets, T(0));
+    for (int64_t i = 0; i < rows; ++i) {
+      const T weight = in.weights ? in.weights[first + i] : T(1);
+      T* row = residuals + i * targets;
+      kept[i] = weight != 0;
+      if (weight == 0) std::fill_n(row, targets, T(0));
+      for (int64_t t = 0; weight != 0 && t < targets; ++t) {
+        const T residual = (in.b ? in.b[(first + i) * targets + t] : T(0)) - row[t];
+        row[t] = weight * residual;
+        squares[t] += row[t] * residual;
+      }
+    }
+    for (int64_t t = 0; t < targets; ++t) sums[(t + 1) * in.stride - 1] += squares[t];
+    for (int64_t j = 0; j < in.width; j += kSlice) {
+      const Panels<T> slice = {storage, rows, std::min(kSlice, in.width - j), isa};
+      slice.fill(a.from(0, j), kept, 1, space.copy);
+      slice.add_product({residuals, 1, targets, 1}, targets, sums + j, in.stride);
+    }
+    if (bands % kPlainBands != 0 && next < end) continue;
+    add_compensated(sums, total, sums + size, size);
+    std::fill_n(sums, size, T(0));
+  }
+}
+
 ffi::Error normal_residual(ffi::ThreadPool pool, int64_t isa, int64_t batch_rank, ffi::AnyBuffer x,
                            StridedBuffer a, ffi::AnyBuffer b, ffi::AnyBuffer weights,
                            ffi::Result<ffi::AnyBuffer> y) {
@@ -334,6 +378,11 @@ ffi::Error normal_residual(ffi::ThreadPool pool, int64_t isa, int64_t batch_rank
                            width,
                            targets,
                            stride};
+      if (targets >= kManyTargets && width > kNarrow) {
+        const RightFactor<T> right(pool, {in.x, targets, 1, 1}, width, targets, Isa(isa));
+        return sum_by_products(in, right, chunks.begin(chunk), chunks.end(chunk), Isa(isa),
+                               parts + task * size, space);
+      }
       // A row must fill a vector.
       const int64_t bytes = in.by_columns() ? 64 : width * sizeof(T);
       const Isa widest = bytes >= 64 ? Isa::kAvx512 : bytes >= 32 ? Isa::kAvx2 : Isa::kBaseline;
