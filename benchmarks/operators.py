@@ -1,4 +1,4 @@
-"""Least squares with a convolution that is never formed, against SciPy's `lsmr`."""
+"""Least squares with a convolution and with sparse matrices, against SciPy's `lsmr`."""
 
 import time
 from collections.abc import Callable
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.fft
 import scipy.sparse.linalg
-from harness import extra_memory, publish, table
+from harness import extra_memory, publish, seconds, table
 
 import jaxsketch as js
 
@@ -22,6 +22,25 @@ def spectrum_of_pulse() -> np.ndarray:
     phases = np.exp(2j * np.pi * np.random.default_rng(0).uniform(size=N // 2 + 1))
     phases[[0, -1]] = 1
     return phases * 1e-8 ** (np.sin(np.linspace(0, np.pi / 2, N // 2 + 1)) ** 2)
+
+
+def sparse_row(condition: float) -> dict[str, str]:
+    """One call on a matrix whose columns are mixed in pairs, so that scaling cannot help."""
+    n, d, rng = 300_000, 300, np.random.default_rng(2)
+    A = scipy.sparse.random_array((n, d), density=4 / d, rng=rng, data_sampler=rng.standard_normal)
+    gaps = np.geomspace(1, 1 / condition, d // 2)
+    A = (A @ scipy.sparse.block_diag([[[1, 1], [-gap, gap]] for gap in gaps])).tocsr()
+    x, found = rng.normal(size=d), []
+    b, options = A @ x, {"atol": 1e-14, "btol": 1e-14, "conlim": 0, "maxiter": d}
+    ours = seconds(lambda: found.append(np.asarray(js.lstsq(KEY, A, b).x)), 1)
+    theirs = seconds(lambda: found.append(scipy.sparse.linalg.lsmr(A, b, **options)[0]), 1)
+    errors = (f"{np.linalg.norm(each - x) / np.linalg.norm(x):.0e}" for each in found)
+    return {
+        "Condition number": f"{condition:.0e}",
+        "`lstsq`, s": f"{ours:.2f}",
+        "`lsmr`, s": f"{theirs:.2f}",
+        **dict(zip(("Our relative error", "Its error"), errors, strict=True)),
+    }
 
 
 def main() -> None:
@@ -69,6 +88,9 @@ def main() -> None:
         "Times are of the first call, compiling included. Memory is a share of the dense matrix's. "
         "`lsmr` is stopped after as many iterations as `lstsq` took products.",
         table(rows),
+        "One call on a SciPy sparse matrix of 300,000 × 300 with about eight entries a row. `lsmr` "
+        "stops at a tolerance of 1e-14, or after 300 iterations.",
+        table([sparse_row(1), sparse_row(1e6)]),
     )
 
 

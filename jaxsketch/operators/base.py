@@ -304,14 +304,14 @@ class Operator:
     def _sketched(self, S: Any, scale: Array | None = None, start: Array | None = None) -> Array:
         """S[:, start:start + n] diag(scale) A, by whichever of its sides takes fewer products."""
         m, d = S.shape[0], self.shape[1]
-        if 2 * m > d or start is not None or self._xp is np or not self._has_transpose():
+        if 2 * m > d or 0 in self.shape or start is not None or not self._has_transpose():
             return self._sketched_by_columns(S, scale, start)
 
         def rows(indices: Array) -> Array:
-            picked = S.rmatmat(self._unit_vectors(indices, m))
+            picked = S._apply_transposed(self._unit_vectors(indices, m))
             return self._multiply_transposed(scale_rows(picked, scale)).T
 
-        return map_blocks(rows, m, self._tile_width(), jnp)
+        return map_blocks(rows, m, self._tile_width(), self._xp)
 
     def _sketched_by_columns(self, S: Any, scale: Array | None, start: Array | None) -> Array:
         n, d = self.shape

@@ -37,6 +37,22 @@ class Compiled(Wrapper):
     def rmatmat(self, y: Array) -> Array:
         return self._call("_multiply_transposed", y)
 
+    def rows(self, indices: Array) -> Array:
+        return self._call("rows", indices)
+
+    def columns(self, indices: Array) -> Array:
+        return self._call("columns", indices)
+
+    def diagonal(self) -> Array:
+        return self._call("diagonal")
+
+    def _submatrix(self, indices: Array) -> Array:
+        return self._call("_submatrix", indices)
+
+    @property
+    def _has_cheap_entries(self) -> bool:
+        return self.inner._has_cheap_entries
+
     def _normal_residual(self, X: Array, B: Array | None, weights: Array | None) -> Array:
         return self._call("_normal_residual", X, B, weights)
 

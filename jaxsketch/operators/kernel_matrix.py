@@ -15,6 +15,7 @@ from jaxsketch._core.inputs import as_argument, require_dense_room
 from jaxsketch.kernels.control import map_blocks
 from jaxsketch.operators.base import TILE_ENTRIES, Operator
 from jaxsketch.operators.closure import Closure
+from jaxsketch.operators.compiled import Compiled
 from jaxsketch.operators.short_sums import MOST_TERMS, with_sums_written_out
 
 
@@ -71,6 +72,9 @@ class KernelMatrix(Operator):
     def _product(self, rows_at: Callable[[Array], Array], points: Array, x: Array) -> Array:
         size = self._block_size(len(x))
         return map_blocks(lambda i: dot(rows_at(points[i]), x), len(points), size, jnp)
+
+    def _on_host(self) -> Operator:
+        return Compiled(self)
 
     def _has_transpose(self) -> bool:
         return True

@@ -12,7 +12,7 @@ from jax.typing import DTypeLike
 
 from jaxsketch._core.arithmetic import conj, weigh_rows
 from jaxsketch._core.arrays import Array
-from jaxsketch._core.dtypes import with_precision_of
+from jaxsketch._core.dtypes import with_precision_of, working_dtype
 from jaxsketch._core.inputs import (
     as_values,
     is_traced,
@@ -22,6 +22,7 @@ from jaxsketch._core.inputs import (
 )
 from jaxsketch._core.pytree import static
 from jaxsketch.operators.base import Operator
+from jaxsketch.operators.compiled import Compiled
 from jaxsketch.operators.dense import Stored, split_products
 
 # The terms of a column are summed in separate bins of about this many.
@@ -46,7 +47,7 @@ class Sparse(Stored):
 
     @property
     def T(self) -> "Sparse":
-        return Sparse(self.shape[::-1], self.values, self.indices[:, ::-1])
+        return type(self)(self.shape[::-1], self.values, self.indices[:, ::-1])
 
     def matmat(self, x: Array) -> Array:
         rows, columns = self.indices.T
@@ -64,11 +65,18 @@ class Sparse(Stored):
         return jnp.sum(sums.at[rows // -(-n // bins), columns].add(terms, mode="drop"), axis=0)
 
     def _with_values(self, values: Array) -> "Sparse":
-        return Sparse(self.shape, values, self.indices)
+        return type(self)(self.shape, values, self.indices)
 
     def _as_given(self) -> BCOO:
         A = self._on_device()
         return BCOO((A.values, A.indices), shape=self.shape)
+
+    def _on_host(self) -> Operator:
+        values, indices = np.asarray(self.values), np.asarray(self.indices)
+        if any(indices[:, axis].max(initial=0) >= size for axis, size in enumerate(self.shape)):
+            inside = (indices < self.shape).all(axis=1)
+            values, indices = values[inside], indices[inside]
+        return HostSparse(self.shape, values, indices)
 
     def _on_device(self) -> "Sparse":
         return Sparse(self.shape, to_device(self.values), to_device(self.indices))
@@ -77,7 +85,8 @@ class Sparse(Stored):
         return self._with_values(self.values.copy())
 
     def _in_precision(self, dtype: DTypeLike) -> Operator:
-        return self._with_values(self.values.astype(with_precision_of(self.dtype, dtype)))
+        dtype = with_precision_of(self.dtype, dtype)
+        return self if dtype == self.dtype else self._with_values(self.values.astype(dtype))
 
     def _adjoint(self) -> Operator:
         return self._with_values(conj(self.values)).T
@@ -120,6 +129,64 @@ class Sparse(Stored):
         inside = jnp.where(columns >= indices[0], columns - indices[0], width)
         zeros = jnp.zeros((self.shape[0], width), self.dtype)
         return zeros.at[rows, inside].add(self.values, mode="drop")
+
+
+class HostSparse(Sparse):
+    """A sparse matrix without padding, whose products are SciPy's, summed in float64."""
+
+    @property
+    def _xp(self) -> Any:
+        return np
+
+    def _on_host(self) -> Operator:
+        return self
+
+    @functools.cached_property
+    def _entries(self) -> scipy.sparse.coo_array:
+        values = self.values.astype(working_dtype(self.dtype, np.float64), copy=False)
+        return scipy.sparse.coo_array((values, tuple(self.indices.T.copy())), self.shape)
+
+    @functools.cached_property
+    def _binned_transpose(self) -> tuple[scipy.sparse.coo_array, np.ndarray]:
+        """Aᵀ with each long row dealt into several, and the first of those for each."""
+        (n, d), entries = self.shape, self._entries
+        bins = np.bincount(entries.col, minlength=d) // _BIN_TERMS + 1
+        firsts = np.cumsum(bins) - bins
+        places = firsts[entries.col] + (entries.row * (bins / max(n, 1))[entries.col]).astype(int)
+        binned = entries.data, (places.astype(np.int32), entries.row)
+        return scipy.sparse.coo_array(binned, (bins.sum(), n)), firsts
+
+    def matmat(self, x: Array) -> Array:
+        return (self._entries @ x).reshape(self.shape[0], x.shape[1]).astype(x.dtype, copy=False)
+
+    def rmatmat(self, y: Array) -> Array:
+        binned, firsts = self._binned_transpose
+        sums = (binned @ y).reshape(binned.shape[0], y.shape[1])
+        return np.add.reduceat(sums, firsts).astype(y.dtype, copy=False)
+
+    def _scale_rows(self, scale: Array | None) -> Sparse:
+        if scale is None:
+            return self
+        return self._with_values(weigh_rows(self.values[:, None], scale[self.indices[:, 0]])[:, 0])
+
+    def _precise_image(self, x: Array, sizes: Array) -> Array:
+        return self._multiply_vector(x)
+
+    def _sketched(self, S: Any, scale: Array | None = None, start: Array | None = None) -> Array:
+        if S._takes_row_blocks:
+            return super()._sketched(S, scale, start)
+        return Compiled(Sparse(self.shape, self.values, self.indices))._sketched(S, scale, start)
+
+    def _formed(self, name: str = "A", remedy: str = "Use a sketch with fewer rows.") -> Array:
+        require_dense_room(name, self, remedy)
+        return self._entries.astype(self.dtype, copy=False).toarray()
+
+    @functools.cached_property
+    def _by_columns(self) -> scipy.sparse.csc_array:
+        return self._entries.tocsc().astype(self.dtype, copy=False)
+
+    def _tile(self, indices: Array) -> Array:
+        return self._by_columns[:, indices].toarray()
 
 
 def _take(x: Array, indices: Array) -> Array:

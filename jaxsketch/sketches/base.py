@@ -181,7 +181,7 @@ class Sketch(_Record):
         return self.matmat(x)
 
     def _apply_sparse(self, x: Sparse, scale: Array | None, start: Array | None) -> Array:
-        return x._sketched_by_columns(self, scale, start)
+        return Operator._sketched(x._scale_rows(scale), self, None, start)
 
     def _apply_product(self, x: Product, scale: Array | None, start: Array | None) -> Array:
         return x._sketched_by_columns(self, scale, start)
@@ -192,6 +192,12 @@ class Sketch(_Record):
             return self._apply_dense(x, scale, start)
         with jax.enable_x64(jax.enable_x64.value or is_rounded(x.dtype)):
             return np.asarray(_apply_dense_compiled(self, x, scale, start))
+
+    def _apply_transposed(self, y: Array) -> Array:
+        """`rmatmat`, which answers a NumPy array in kind."""
+        if namespace(y) is jnp or self._takes_row_blocks:
+            return self.rmatmat(y)
+        return self.T._apply_array(y, None, None)
 
 
 @jax.jit

@@ -2,11 +2,10 @@
 
 import math
 
-import jax
 import numpy as np
 from jax.typing import DTypeLike
 
-from jaxsketch._core.arithmetic import adjoint, conj
+from jaxsketch._core.arithmetic import conj
 from jaxsketch._core.arrays import Array
 from jaxsketch._core.dtypes import is_complex, real_dtype
 from jaxsketch.kernels import seeding
@@ -28,10 +27,7 @@ def probes(seed: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
 
 def adjoint_of(S: Sketch, A: Operator) -> Array:
     """Sᴴ as an array with the type of A's entries, and in A's array library."""
-    if A._xp is np and not S._takes_row_blocks:
-        with jax.enable_x64(True):
-            return require_real(adjoint(np.asarray(S.todense(A.dtype))), A)
-    return require_real(conj(S.rmatmat(A._xp.eye(S.shape[0], dtype=A.dtype))), A)
+    return require_real(conj(S._apply_transposed(A._xp.eye(S.shape[0], dtype=A.dtype))), A)
 
 
 def require_real(sketched: Array, A: Operator) -> Array:

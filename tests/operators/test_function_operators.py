@@ -109,6 +109,18 @@ def test_a_sketch_of_few_rows_takes_products_with_the_transpose():
     assert_close(S @ A, S.todense() * diagonal)
 
 
+def test_the_svd_of_a_scipy_operator_takes_far_fewer_products_than_it_has_columns():
+    diagonal, products = 0.5 ** np.arange(2000), []
+
+    def product(x):
+        products.append(1)
+        return diagonal * x.ravel()
+
+    A = scipy.sparse.linalg.LinearOperator((2000, 2000), product, product, dtype=float)
+    assert_close(js.randomized_svd(KEY, A, 3).s, diagonal[:3], 1e4)
+    assert len(products) < 200
+
+
 @pytest.mark.parametrize(
     "function",
     [jnp.sin, lambda x: x + 1e-9, lambda x: x * x[0], jnp.round, lambda x: jnp.clip(x, -99, 99)],

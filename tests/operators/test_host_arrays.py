@@ -42,12 +42,21 @@ def compilations():
 
 
 @needs_native
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
 @pytest.mark.parametrize("name", CALLS)
-def test_a_new_shape_compiles_nothing(name):
+def test_a_new_shape_compiles_nothing(name, form):
     A = normal((3011, 7))
     with compilations() as events:
-        result = CALLS[name](A, A[:, 0] + 1)
+        result = CALLS[name](form(A), A[:, 0] + 1)
     assert not events and isinstance(result, jax.Array)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_long_sparse_column_with_sorted_residuals_loses_no_digits(dtype):
+    n = 2**18
+    A, b = np.ones((n, 1), dtype), np.repeat([1.1, -0.9], n // 2).astype(dtype)
+    fit, exact = js.lstsq(KEY, scipy.sparse.csc_array(A), b), (float(b[0]) + float(b[-1])) / 2
+    assert fit.ok and abs(float(fit.x[0]) - exact) <= fit.error_bound[0] < 100 * np.finfo(dtype).eps
 
 
 def test_the_count_of_compilations_can_fail():

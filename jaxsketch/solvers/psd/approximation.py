@@ -20,6 +20,7 @@ from jaxsketch._core.inputs import as_real_scalar
 from jaxsketch._core.status import Faults, HasStatus, Status, status_of
 from jaxsketch.kernels import lapack
 from jaxsketch.kernels.long_sums import adjoint_product, gram_matrix
+from jaxsketch.kernels.products import multiply
 from jaxsketch.linalg import perturbation
 from jaxsketch.linalg.derivatives import Perturbation, with_tangent
 from jaxsketch.linalg.orthonormal import orthonormalized
@@ -115,7 +116,7 @@ class Deflation(_Hermitian):
 
 
 def _spectral_product(U: Array, values: Array, x: Array) -> Array:
-    return dot(U, scale_rows(adjoint_product(U, x), values))
+    return multiply(U, scale_rows(adjoint_product(U, x), values))
 
 
 def shrinkage(values: Array, shift: Array) -> Array:
