@@ -119,13 +119,31 @@ def test_nested_vmap_and_its_gradient(path):
         assert_close(left, right)
 
 
+@needs_native
+@pytest.mark.parametrize("family", ["srht", "mixed_srht"])
+def test_many_sketches_of_one_operand_equal_the_definition(family):
+    # Single columns, whole and partial tiles, one run to a block and several.
+    keys = jax.random.split(KEY, 8)
+    for m, n, widths in [(5, 2100, (1, 7, 18)), (530, 1030, (17,))]:
+        S = jax.vmap(lambda key, m=m, n=n: getattr(js, family)(key, m, n))(keys)
+        dense = np.stack([getattr(definitions, family)(key, m, n) for key in keys[::7]])
+        operands = [normal((n, k), t) for k in widths for t in (np.float32, np.float64)]
+        for name in set(PATHS) - {"portable"}:
+            with js.use_kernels(name):
+                results = jax.jit(jax.vmap(lambda S, xs: [S @ x for x in xs], (0, None)))(
+                    S, operands
+                )
+            for A, result in zip(operands, results, strict=True):
+                assert_close(np.asarray(result)[::7], dense @ A, 50)
+
+
 def test_linear_transpose_is_the_transposed_sketch():
     S, Y = js.srht(KEY, 8, 50), normal((8, 2))
     (transposed,) = jax.linear_transpose(lambda A: S @ A, np.zeros((50, 2)))(Y)
     assert_close(transposed, definitions.srht(KEY, 8, 50).T @ Y)
 
 
-def test_a_batch_gives_the_same_bits_as_single_calls(path):
+def test_a_small_batch_gives_the_same_bits_as_single_calls(path):
     if path == "portable":
         pytest.skip("XLA promises no order of summation")
     keys, A = jax.random.split(KEY, 3), jnp.asarray(normal((30_000, 40), np.float32))

@@ -4,6 +4,7 @@
 // added to an accumulator with the sign that H_{n/B} gives them. The operand is read once.
 #include "hadamard_slabs.h"
 #include "hadamard_strips.h"
+#include "hadamard_trials.h"
 #include "row_sums.h"
 
 namespace jaxsketch {
@@ -92,6 +93,21 @@ void run_blocks(const Block<T>& block, uint64_t first, uint64_t last, T* flat, I
   }
 }
 
+// Sketches a batch of problems that differ only in their draws.
+template <typename T, typename F>
+void run_trials(ffi::ThreadPool& pool, Isa isa, int64_t members, const F& problem, T* result) {
+  const Problem<T> p = problem(0);
+  auto run = [&](int64_t member, TrialSpace& space) {
+    T* const to = result + member * p.m * p.width;
+    with_isa<T>(isa, [&](auto simd) JS_LAMBDA {
+      if (p.shuffle) return Trial<decltype(simd), true>(problem(member), space).sketch(to);
+      Trial<decltype(simd), false>(problem(member), space).sketch(to);
+    });
+  };
+  const int64_t bytes = members * (p.n + p.m) * p.width * sizeof(T);
+  parallel_for<TrialSpace>(pool, thread_count(pool, bytes), members, run);
+}
+
 // y = S[:, start:start + n] diag(scale) x, or for the transpose x = S[:, start:start + n]^T y.
 template <bool Transposed>
 ffi::Error hadamard(ffi::ThreadPool pool, int64_t isa, int64_t batch_rank, int64_t shuffle,
@@ -107,6 +123,22 @@ ffi::Error hadamard(ffi::ThreadPool pool, int64_t isa, int64_t batch_rank, int64
       return Transposed ? Matrix<T>{batch.at<T>(tall, member), width, 1, 1}
                         : operand.matrix<T>(batch, member);
     };
+    auto problem_of = [&](int64_t member) {
+      return Problem<T>{matrix(member),
+                        batch.at<T>(scale, member),
+                        batch.at<uint32_t>(seeds, member),
+                        batch.at<uint32_t>(rows, member),
+                        join_words(batch.at<uint32_t>(start, member)),
+                        n,
+                        m,
+                        width,
+                        shuffle != 0};
+    };
+    const bool only_draws_differ =
+        matrix(0).data == matrix(batch.size() - 1).data && start.element_count() == 2;
+    if (!Transposed && only_draws_differ && suits_trials(problem_of(0), batch.size())) {
+      return run_trials(pool, Isa(isa), batch.size(), problem_of, batch.at<T>(*result, 0));
+    }
     const int64_t lanes = (16 << isa) / sizeof(T);
     const Plan<T> plan(pool, lanes, batch.size(), n, m, width, matrix(0).by_rows());
     prefer_huge_pages(result->untyped_data(), result->size_bytes());
@@ -115,15 +147,7 @@ ffi::Error hadamard(ffi::ThreadPool pool, int64_t isa, int64_t batch_rank, int64
     auto run = [&](int64_t task, Workspace& space) {
       const int64_t panel = task % plan.panels, chunk = task / plan.panels % plan.chunks;
       const int64_t member = task / plan.panels / plan.chunks;
-      const Problem<T> problem = {matrix(member),
-                                  batch.at<T>(scale, member),
-                                  batch.at<uint32_t>(seeds, member),
-                                  batch.at<uint32_t>(rows, member),
-                                  join_words(batch.at<uint32_t>(start, member)),
-                                  n,
-                                  m,
-                                  width,
-                                  shuffle != 0};
+      const Problem<T> problem = problem_of(member);
       const int64_t column = panel * plan.columns;
       const Block<T> block(problem, lanes, column, std::min(plan.columns, width - column),
                            plan.bits, space.block);

@@ -35,17 +35,6 @@ struct Workspace {
   Scratch sums, copy, panels, residuals;
 };
 
-template <typename T, int Bytes>
-JS_INLINE T sum_lanes(const typename Simd<T, Bytes>::Vec& vector) {
-  if constexpr (Bytes == 2 * sizeof(T)) {
-    return vector[0] + vector[1];
-  } else {
-    typename Simd<T, Bytes / 2>::Vec halves[2];
-    std::memcpy(halves, &vector, Bytes);
-    return sum_lanes<T, Bytes / 2>(halves[0] + halves[1]);
-  }
-}
-
 // Kahan's summation of `terms` into `total`, whose running error is in `excess`.
 template <typename T>
 JS_INLINE void add_compensated(const T* __restrict terms, T* __restrict total, T* __restrict excess,

@@ -45,6 +45,17 @@ struct Simd {
   }
 };
 
+template <typename T, int Bytes>
+JS_INLINE T sum_lanes(const typename Simd<T, Bytes>::Vec& vector) {
+  if constexpr (Bytes == 2 * sizeof(T)) {
+    return vector[0] + vector[1];
+  } else {
+    typename Simd<T, Bytes / 2>::Vec halves[2];
+    std::memcpy(halves, &vector, Bytes);
+    return sum_lanes<T, Bytes / 2>(halves[0] + halves[1]);
+  }
+}
+
 #if defined(__x86_64__)
 template <typename T, typename F>
 __attribute__((target("avx512f,avx512dq,avx512vl,avx512bw,avx2,fma,popcnt"), noinline)) void
