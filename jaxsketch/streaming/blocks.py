@@ -14,8 +14,11 @@ from jaxsketch._core import frames
 from jaxsketch._core.checks import MAX_ROWS, static_int
 from jaxsketch._core.dtypes import with_precision_of, working_dtype
 from jaxsketch._core.inputs import as_floating, as_host_numbers, as_numbers, is_sparse, is_traced
+from jaxsketch.kernels import backend
 from jaxsketch.operators.base import Operator
+from jaxsketch.operators.placement import is_at_hand
 from jaxsketch.operators.sparse import Sparse, as_sparse
+from jaxsketch.sketches.base import Sketch
 from jaxsketch.streaming.state import Names, Stream
 
 # The Hadamard kernels work on no fewer rows at a time.
@@ -23,6 +26,8 @@ _MIN_ROWS = 1024
 # Each piece also costs several passes over the m × d state, so it should have 16m rows. Within
 # these sizes it does; beyond them it makes do with 4m, to spare memory.
 _PIECE_BYTES = 2**25, 2**27
+# Rows that are read in place take no memory. Their pieces need only end often enough for a report.
+_IN_PLACE_BYTES = 2**30
 
 
 class Block(NamedTuple):
@@ -122,12 +127,30 @@ def padded_length(count: int) -> int:
     return max(1 << (count - 1).bit_length(), _MIN_ROWS)
 
 
-def piece_rows(state: Stream) -> int:
-    """The rows in a full piece."""
+def reads_in_place(S: Sketch | None) -> bool:
+    """Whether the native kernels apply a stream's sketch to dense rows where they lie."""
+    return bool(backend.instruction_set()) and (S is None or S._reads_in_place())
+
+
+def piece_rows(state: Stream, A: Any = None) -> int:
+    """The rows in a full piece, which is longer for an A in memory that need not be copied."""
     SA, Sb, _ = state._sums
-    row_bytes = max(SA.shape[1], math.prod(Sb.shape[1:])) * SA.dtype.itemsize
+    b_bytes = math.prod(Sb.shape[1:]) * SA.dtype.itemsize
+    row_bytes = max(SA.shape[1] * SA.dtype.itemsize, b_bytes)
     fewest, most = (size // row_bytes for size in _PIECE_BYTES)
-    return padded_length(max(min(16 * state.m, most), fewest, 4 * state.m))
+    rows = max(min(16 * state.m, most), fewest, 4 * state.m)
+    in_memory = isinstance(A, np.ndarray | jax.Array) and not _is_mapped(A)
+    if in_memory and A.shape[0] > rows and reads_in_place(state._sketch) and is_at_hand((state, A)):
+        # b may still be converted.
+        limits = _IN_PLACE_BYTES // row_bytes, _PIECE_BYTES[0] // b_bytes
+        rows = max(rows, min(128 * state.m, *limits))
+    return padded_length(rows)
+
+
+def _is_mapped(A: Any) -> bool:
+    while isinstance(A, np.ndarray):
+        A = A.base
+    return isinstance(A, mmap.mmap)
 
 
 def _is_whole(block: Block) -> bool:
@@ -200,12 +223,10 @@ def _buffer(state: Stream, rows: int, wide: bool) -> Block:
 
 def touched(piece: Block) -> Block:
     """The piece, with a memory map's pages read now, and not by the threads that compute."""
-    A = owner = piece.A
-    while isinstance(owner, np.ndarray):
-        owner = owner.base
-    if isinstance(owner, mmap.mmap) and A.flags.c_contiguous:
+    A = piece.A
+    if _is_mapped(A) and A.flags.c_contiguous:
         A.reshape(-1).view(np.uint8)[:: mmap.PAGESIZE].max()
-    elif isinstance(owner, mmap.mmap) and A.strides[0] == A.itemsize:
+    elif _is_mapped(A) and A.strides[0] == A.itemsize:
         A[:: mmap.PAGESIZE // A.itemsize].copy()
     return piece
 

@@ -54,7 +54,7 @@ def consume(
             it holds are skipped. Give each source its own file.
         checkpoint_seconds: The time between checkpoints.
         block_rows: The rows sketched at a time, rounded up to a power of two of at least 1024. By
-            default 32 to 256 MiB, or 4m rows if that is more.
+            default 32 to 256 MiB, or 4m rows if that is more; up to 2 GiB of an array in memory.
         progress: Whether to show a bar on standard error once the call has taken two seconds.
         total: The number of rows in an iterable, if you know it, for the progress bar.
 
@@ -70,11 +70,12 @@ def consume(
     if is_traced(state):
         raise TypeError("consume cannot be traced. Under jax.jit, use js.streaming.update.")
     start = state.next_row if start is None else static_int("start", start, minimum=0)
-    size = blocks.piece_rows(state)
+    arrays = _is_block(source)
+    size = blocks.piece_rows(state, source[0] if arrays else None)
     if block_rows is not None:
         size = blocks.padded_length(static_int("block_rows", block_rows))
     total = None if total is None else static_int("total", total, minimum=0)
-    if arrays := _is_block(source):
+    if arrays:
         total = _common_length(source)
         require_room(state, start, total)
         source = _slices(source, total, size)

@@ -72,8 +72,7 @@ def _run(
     *more: Any,
 ) -> Any:
     at_hand = is_at_hand((S, piece, start, more))
-    is_native = backend.instruction_set() and (S is None or S._reads_in_place())
-    in_place = bool(at_hand and is_native and not scipy.sparse.issparse(piece.A))
+    in_place = at_hand and blocks.reads_in_place(S) and not scipy.sparse.issparse(piece.A)
     if in_place:
         piece = blocks.on_host(piece)
     elif not backend.is_tracing() or scipy.sparse.issparse(piece.A):

@@ -45,7 +45,7 @@ def update(state: Stream, A: Any, b: Any, *, start: Any = None, weights: Any = N
     require_stream(state)
     block, names = blocks.checked(state, state._names, A, b, weights)
     start = _first_row(state, start, block.rows)
-    for index, piece in enumerate(blocks.cut(block, blocks.piece_rows(state))):
+    for index, piece in enumerate(blocks.cut(block, blocks.piece_rows(state, block.A))):
         if index and not is_traced(state):
             # Or the copies of a long memory map could pile up ahead of the computation.
             jax.block_until_ready(state._sums)
@@ -117,6 +117,8 @@ def _sketch_now(state: Stream, piece: Block, start: Array) -> tuple[Array, ...]:
         full_rank = bool(state._full_rank) or _shows_full_rank(state, SA, split)
         if full_rank:
             break
+    if (full_rank, rounding) == (bool(state._full_rank), int(state._rounding)):
+        return SA, Sb, state._full_rank, state._rounding
     return SA, Sb, *jax.device_put((np.bool_(full_rank), np.int8(rounding)))
 
 
