@@ -83,11 +83,13 @@ def rank_faults(
     if not A._has_transpose():  # The second check needs it, and a one-pass solve does not.
         return {Status.RANK_LOST: lost}
     parts = problem.matrix, problem.B, problem.row_scale, x
-    needed = _if_deficient(_explains, factor, *parts)
+    needed = _if_deficient(needs_dropped, factor, *parts)
     return {Status.RANK_LOST: lost, Status.ILL_CONDITIONED: needed & ~lost}
 
 
-def _explains(factor: Factorization, A: Operator, B: Array, roots: Array | None, x: Array) -> Array:
+def needs_dropped(
+    factor: Factorization, A: Operator, B: Array, roots: Array | None, x: Array
+) -> Array:
     """Whether z = A v, for a dropped v, is not exactly zero and explains b far beyond chance.
 
     That is so for an intercept beside timestamps that float32 barely tells apart. The test is the

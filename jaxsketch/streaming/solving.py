@@ -20,20 +20,18 @@ from jaxsketch._core.status import Status
 from jaxsketch.kernels import lapack
 from jaxsketch.kernels.sharding import with_automatic_axes
 from jaxsketch.linalg.cholesky_qr import whiten
-from jaxsketch.linalg.rounding import epsilon, rank_cutoff, rounding_error
+from jaxsketch.linalg.factorization import Factorization
+from jaxsketch.linalg.rounding import epsilon, rank_cutoff
 from jaxsketch.operators.dense import Dense
 from jaxsketch.operators.placement import cast, delivered, is_at_hand, program
 from jaxsketch.sketches.rules import RowRules
 from jaxsketch.solvers.direct import fit_dense
 from jaxsketch.solvers.problem import Problem, as_ridge
-from jaxsketch.solvers.rank import lost_rank, rank_faults
+from jaxsketch.solvers.rank import lost_rank, needs_dropped, rank_faults
 from jaxsketch.solvers.solution import Solution
 from jaxsketch.streaming import rank_check
 from jaxsketch.streaming.state import Stream, is_narrow, require_stream
 from jaxsketch.streaming.sums import SPLIT_NOISE, Rounding, Sums, totals
-
-# Twice the log of the odds against chance, for one direction. Each further one adds about three.
-_BEYOND_CHANCE = 30
 
 
 class _Wide(NamedTuple):
@@ -79,30 +77,23 @@ def solve(state: Stream, *, ridge: Any = 0.0) -> Solution:
         ridge = cast(ridge if at_hand else to_device(ridge), dtype)
     # Without the sketch, one compiled program serves every limit.
     rules = None if S is None else S._rules()
-    fit = _solve(dataclasses.replace(state, _sketch=None), wide, ridge, rules, guaranteed)
+    fit, factor = _solve(dataclasses.replace(state, _sketch=None), wide, ridge, rules, guaranteed)
     if wide is not None:
         fit = jax.tree.map(_narrowed, fit)
-    elif at_hand and int(state._rounding) == Rounding.DATA and _drops_too_much(state, fit):
+    elif at_hand and int(state._rounding) == Rounding.DATA and _drops_too_much(state, fit, factor):
         flagged = np.int32(Status.ILL_CONDITIONED)
         fit = dataclasses.replace(fit, status=flagged, error_bound=np.full_like(fit.x, np.inf))
     return delivered(fit) if at_hand else fit
 
 
-def _drops_too_much(state: Stream, fit: Solution) -> bool:
-    """Whether what a float32 solve took for null directions explains b far beyond chance.
-
-    This is the likelihood ratio test of `solvers.rank`, on the sketch with all its digits.
-    """
-    (m, d), rank = state._sums.SA.shape, int(fit.rank)
-    if rank == d or not fit.ok or (wide := _widened(state)) is None:
+def _drops_too_much(state: Stream, fit: Solution, factor: Factorization) -> bool:
+    """Whether the sketch with all its digits needs a direction that a float32 solve dropped."""
+    m, d = state._sums.SA.shape
+    if fit.rank == d or not fit.ok or (wide := _widened(state)) is None:
         return False
-    X, Y, x = wide.SA, wide.sums.Sb.reshape(m, -1), np.asarray(fit.x).reshape(d, -1)
+    Y, x = wide.sums.Sb.reshape(m, -1), np.asarray(fit.x, wide.SA.dtype).reshape(d, -1)
     with np.errstate(all="ignore"):
-        best = fit_dense(X, Y, None)[0]
-        doubt = rounding_error(x.dtype) * (norm(Y) + norm(X) @ abs(x))
-        ratio = (norm(Y - X @ x) - doubt) / best.residual_norm
-        chance = _BEYOND_CHANCE + 3 * (best.rank - rank - 1)
-        return bool(best.rank > rank and (2 * (m - d) * np.log(ratio) > chance).any())
+        return bool(needs_dropped(jax.device_get(factor), Dense(wide.SA), Y, None, x))
 
 
 def _narrowed(x: Array) -> Array:
@@ -138,7 +129,7 @@ def _without_noise(SA: np.ndarray) -> np.ndarray:
 @with_automatic_axes
 def _solve(
     state: Stream, wide: _Wide | None, ridge: Any, rules: RowRules | None, guaranteed: bool
-) -> Solution:
+) -> tuple[Solution, Factorization]:
     sums = Sums(*map(operator.add, state._sums, state._remainders)) if wide is None else wide.sums
     names = state._names.columns if sums.Sb.ndim == 2 and sums.Sb.shape[1] > 1 else None
     small = Problem(Dense(sums.SA), sums.Sb, None, ridge, wide is not None, columns=names)
@@ -159,4 +150,5 @@ def _solve(
         flushed = vanishes_in_float32(X).any() | vanishes_in_float32(small.B).any()
         faults[Status.ILL_CONDITIONED] = flushed
     dropped = rank_faults(factor, small, fit.x, lost=lost)
-    return small.solution(fit, faults, dropped, m=state.m, guaranteed=guaranteed, exact=exact)
+    solution = small.solution(fit, faults, dropped, m=state.m, guaranteed=guaranteed, exact=exact)
+    return solution, factor
