@@ -39,6 +39,9 @@ def exercise_others():
         A, Y = normal((n, k), np.float32), normal((m, k), np.float32)
         for S in js.less_uniform(KEY, m, n, nonzeros=nonzeros), js.rademacher(KEY, m, n):
             jax.block_until_ready((S.apply(A[1:], scale=A[1:, 0], start=1), S.T @ Y))
+    for sizes, k in ((43, 9), 19), ((9, 43), 3):
+        A = normal((386, k), np.float32)
+        js.tensor_srct(KEY, 300, sizes).apply(A, scale=A[:, 0], start=1).block_until_ready()
 
 
 def exercise_on_host(m, n, k, dtype):
@@ -55,6 +58,7 @@ def exercise_on_host(m, n, k, dtype):
             columns.apply(kernel, state, view, scale, start)
         gram(view, scale, every=2, single=True)
         dense_residual(view, X, A[:, :1], scale)
+        dense_residual(view, np.resize(A, (k, 9)), np.resize(A, (n, 9)), scale)
         direct.row_major(view)
         multiply(view, np.triu(np.resize(A, (k, k))))
         multiply(view.T, view)

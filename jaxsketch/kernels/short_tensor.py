@@ -4,6 +4,7 @@ A transform of one short factor has far more outputs than inputs, so `TensorKern
 on partial results. These kernels treat the Kronecker product as one matrix instead.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 
@@ -13,6 +14,7 @@ from jax import Array
 
 from jaxsketch._core.arithmetic import rescale
 from jaxsketch.kernels import columns, counter
+from jaxsketch.kernels.primitive import bind, kernel_primitive
 from jaxsketch.kernels.signs import SignKernel
 from jaxsketch.kernels.tensor import TensorKernel
 from jaxsketch.kernels.transforms import MAX_LENGTH, TransformKernel, packed_signs, padded_length
@@ -23,6 +25,8 @@ _LEAST_SHARE = 1 / 256
 _BLOCK_ENTRIES = 2**20
 # From this height of a factor, its FFTs cost less than adding up the entries.
 _MAX_TABLE_ROWS = 2048
+# Several factors are joined into two, if those have at most this many rows in all.
+_MAX_JOINED_ROWS = 8192
 
 
 def _digits(numbers: Array, radices: Sequence[int]) -> list[Array]:
@@ -139,13 +143,39 @@ class _TableKernel(SignKernel):
         return sum(rows[1:], rows[0]) & 1
 
 
+def _portable_grid(x: Array, scale: Array, start: Array, outer: Array, inner: Array) -> Array:
+    """The portable twin of native/signed_grid.cc."""
+    weights = scale if scale.size else None
+    return _TableKernel(outer.shape[1]).forward(x, weights, start, outer, inner)
+
+
+_signed_grid_p = kernel_primitive(
+    "signed_grid",
+    result_shape=lambda x, scale, start, outer, inner: (outer[1], x[1]),
+    portable=_portable_grid,
+    handler=lambda: ("jaxsketch_signed_grid", {}),
+)
+
+
+def _joined_table(first: Array, second: Array) -> Array:
+    """The table of the Kronecker product of two factors."""
+    return (first[:, None] ^ second[None]).reshape(-1, first.shape[1])
+
+
 class CirculantTensorKernel(TensorKernel):
     """The entries of short circulant factors are signs that can all be stored."""
 
     def forward(self, x: Array, scale: Array | None, start: Array, *state: Array) -> Array:
         if not self._pays(len(x)):
             return super().forward(x, scale, start, *state)
-        return _TableKernel(self.m).forward(x, scale, start, *self._tables(state))
+        tables, sizes = self._tables(state), self.sizes
+        rows = {i: math.prod(sizes[:i]) + math.prod(sizes[i:]) for i in range(1, len(sizes))}
+        cut = min(rows, key=rows.__getitem__)
+        if rows[cut] > _MAX_JOINED_ROWS:
+            return _TableKernel(self.m).forward(x, scale, start, *tables)
+        halves = (functools.reduce(_joined_table, half) for half in (tables[:cut], tables[cut:]))
+        scale = jnp.zeros(0, jnp.finfo(x.dtype).dtype) if scale is None else scale
+        return bind(_signed_grid_p, x, scale, start, *halves)
 
     def transposed(self, y: Array, n: int, start: Array, *state: Array) -> Array:
         if not self._pays(n):
@@ -154,7 +184,7 @@ class CirculantTensorKernel(TensorKernel):
 
     def _pays(self, n: int) -> bool:
         short = max(self.sizes) <= _MAX_TABLE_ROWS and math.prod(self.sizes) <= MAX_LENGTH
-        return short and sum(self.sizes) < n
+        return short and len(self.sizes) > 1 and sum(self.sizes) < n
 
     def _tables(self, state: tuple[Array, ...]) -> list[Array]:
         tables = []

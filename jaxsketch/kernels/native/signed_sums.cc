@@ -1,20 +1,14 @@
 // The product with a dense matrix of signs: the twin of signed_sums in signs.py.
-//
-// Five rows have only 32 signed sums. These are tabulated once, for one vector of columns, and each
-// output then takes one addition for the five (the method of the Four Russians).
 #include "runtime.h"
+#include "sign_tables.h"
 
 namespace jaxsketch {
 namespace {
 
-// The tables of one step take half of the L1 cache.
-constexpr int kBits = 5, kTables = 8, kStepRows = kBits * kTables;
 // Codes are stored for this many outputs at a time, so that those of a step are read in order.
 constexpr int64_t kGroup = 64;
 // The sums of a task stay in the L2 cache.
 constexpr int64_t kMostOutputs = 4096;
-// A code is a table's index times this, which leaves only a factor that x86 addressing can apply.
-constexpr int kCodeUnit = 8;
 
 // Turns up to kStepRows rows of m flags into codes, laid out as [group][table][output].
 JS_INLINE void encode(const uint8_t* negative, int64_t rows, int64_t m, uint8_t* codes) {
@@ -35,12 +29,11 @@ JS_INLINE void encode(const uint8_t* negative, int64_t rows, int64_t m, uint8_t*
   }
 }
 
-// Bit b of an entry's index says whether row b is subtracted. Rows from `rows` on are zero.
+// The table of the first `count` columns of x. Rows from `rows` on are zero.
 template <typename S, typename T>
-JS_INLINE void tabulate(const T* x, int64_t rows, int64_t width, int64_t count,
-                        typename S::Vec* table) {
-  table[0] = typename S::Vec{};
-  JS_UNROLL for (int bit = 0; bit < kBits; ++bit) {
+JS_INLINE void tabulate_rows(const T* x, int64_t rows, int64_t width, int64_t count,
+                             typename S::Vec* table) {
+  auto load = [&](int bit) JS_LAMBDA {
     typename S::Vec row = {};
     if (bit < rows && count == S::kLanes) {
       __builtin_prefetch(x + (bit + kStepRows) * width, 0, 2);
@@ -48,25 +41,17 @@ JS_INLINE void tabulate(const T* x, int64_t rows, int64_t width, int64_t count,
     } else if (bit < rows) {
       std::memcpy(&row, x + bit * width, count * sizeof(T));
     }
-    JS_UNROLL for (int i = 0; i < 1 << bit; ++i) {
-      table[i | 1 << bit] = table[i] - row;
-      table[i] += row;
-    }
-  }
+    return row;
+  };
+  tabulate(load, table);
 }
 
 template <typename Vec>
 JS_INLINE void look_up(const Vec* tables, const uint8_t* codes, int64_t outputs, Vec* sums) {
   for (int64_t first = 0; first < outputs; first += kGroup, codes += kGroup * kTables) {
     for (int64_t i = 0; i < std::min(kGroup, outputs - first); ++i) {
-      Vec halves[2] = {};
-      JS_UNROLL for (int t = 0; t < kTables; ++t) {
-        const char* table = reinterpret_cast<const char*>(tables + (t << kBits));
-        const Vec term = *reinterpret_cast<const Vec*>(
-            table + codes[t * kGroup + i] * (sizeof(Vec) / kCodeUnit));
-        halves[t % 2] = t < 2 ? term : halves[t % 2] + term;
-      }
-      sums[first + i] += halves[0] + halves[1];
+      auto code = [&](int t) JS_LAMBDA { return codes[t * kGroup + i]; };
+      sums[first + i] += sum_entries(tables, code);
     }
   }
 }
@@ -116,7 +101,7 @@ ffi::Error signed_sums(ffi::ThreadPool pool, int64_t widest, int64_t batch_rank,
         for (int64_t step = 0; step < steps; ++step) {
           for (int t = 0; t < kTables; ++t) {
             const int64_t top = std::min(step * kStepRows + t * kBits, n);
-            tabulate<S>(from + top * width, n - top, width, count, tables + (t << kBits));
+            tabulate_rows<S>(from + top * width, n - top, width, count, tables + (t << kBits));
           }
           look_up(tables, own + step * step_codes, outputs, sums);
         }
