@@ -24,6 +24,8 @@ import jaxsketch as js
 WIDTHS, LARGE_WIDTHS = (2, 100, 100, 1), (2, 448, 448, 1)
 INTERIOR, BOUNDARY = 400, 120
 GOAL = 1e-6
+# The best of rates from 3e-3 to 1e-1, and of decays of the two moments from 0.9 to 0.999.
+ADAM_RATE, ADAM_DECAY, ADAM_STRIDE = 1e-2, 0.99, 50
 KEY, RNG = jax.random.key(0), np.random.default_rng(0)
 
 # Maps the parameters to a state, and a pair of them to the next pair.
@@ -111,8 +113,12 @@ def newton() -> Solver:
     return from_optax(js.sketched_newton(KEY, js.residual_curvature(residuals), method="auto"), 1)
 
 
-def adam() -> Solver:
-    return from_optax(optax.adam(optax.exponential_decay(5e-3, 1000, 0.5)), 50)
+def adam(seconds: float) -> Solver:
+    """Its schedule ends with the time. A trial run, which is not counted, finds the steps."""
+    trial = history(from_optax(optax.adam(1e-3), ADAM_STRIDE), 0, calls=6)[:, 0]
+    steps = max(int(ADAM_STRIDE * (seconds - trial[1]) / np.median(np.diff(trial[1:]))), 100)
+    rate = optax.warmup_cosine_decay_schedule(0, ADAM_RATE, steps // 20, steps)
+    return from_optax(optax.adam(rate, ADAM_DECAY, ADAM_DECAY), ADAM_STRIDE)
 
 
 def lbfgs() -> Solver:
@@ -174,7 +180,7 @@ def main() -> None:
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
     solvers = {
         "`sketched_newton`": newton,
-        "`optax.adam`": adam,
+        "`optax.adam`": lambda: adam(seconds),
         "`optax.lbfgs`": lbfgs,
         "optimistix's `LevenbergMarquardt`": levenberg_marquardt,
     }
@@ -185,9 +191,9 @@ def main() -> None:
         f"Poisson's equation on the unit square in float64, by a tanh network of {size(WIDTHS):,} "
         f"parameters with {INTERIOR} interior and {BOUNDARY} boundary points. The error is the "
         "relative L2 error on other points, and times include compiling. `sketched_newton` has "
-        '`method="auto"`, which solves in example space. Adam\'s rate decays from 5e-3, '
-        "L-BFGS keeps 50 pairs, "
-        "and Levenberg-Marquardt solves by conjugate gradients.",
+        '`method="auto"`, which solves in example space. Adam is tuned: its rate warms up to '
+        f"{ADAM_RATE} and falls to zero in the time given, and both moments decay by {ADAM_DECAY}. "
+        "L-BFGS keeps 50 pairs, and Levenberg-Marquardt solves by conjugate gradients.",
         f"With {size(LARGE_WIDTHS):,} parameters a step of `sketched_newton` takes "
         f"{large[-1, 0] - large[-2, 0]:.1f} s, and the process peaks at {peak / 1e9:.2f} GB.",
     )

@@ -19,6 +19,7 @@ from jax import Array
 from jaxsketch._core.arithmetic import dot, norm
 from jaxsketch._core.checks import require_memory
 from jaxsketch.kernels import lapack
+from jaxsketch.kernels.control import while_loop
 from jaxsketch.kernels.sharding import vary_alike
 from jaxsketch.linalg.rounding import epsilon, rounding_error
 from jaxsketch.operators.base import Operator, ScaledColumns
@@ -31,7 +32,8 @@ from jaxsketch.optim.method import Method, Proposal, estimate_column_norms
 _BLOCK_ENTRIES = 2**24
 # What is left of the gradient is rounding below this many rounding errors of Bᵀr.
 _NEGLIGIBLE = 16
-_MOST_CORRECTION = 0.5
+# A step is corrected up to so many times, while each change is at most this share of the last.
+_CORRECTIONS, _CONTRACTION = 5, 0.75
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,15 +68,18 @@ class ExampleSpace(Method):
 
         damped, start = _least_norm_solver(B, K, ridge.times), rest / ridge.times
         step = damped(r, start)
-        last = jnp.where(state.uses > 0, fixed(state.preconditioner["last_step"]), 0)
-        pulled = damped(r, start + (self.momentum * last * ridge.root).astype(dtype))
-        # Momentum may point uphill, which a line search could do nothing with.
-        step = jnp.where(dot(gradient, pulled) > 0, pulled, step)
-        if local.residual_after is not None:
-            missed = local.residual_after(-step / ridge.root) - (r - B @ step)
+        if isinstance(self.momentum, jax.core.Tracer) or self.momentum > 0:
+            last = jnp.where(state.uses > 0, fixed(state.preconditioner["last_step"]), 0)
+            pulled = damped(r, start + (self.momentum * last * ridge.root).astype(dtype))
+            # Momentum may point uphill, which a line search could do nothing with.
+            step = jnp.where(dot(gradient, pulled) > 0, pulled, step)
+        if (residual_after := local.residual_after) is not None:
+
+            def undo_missed(step: Array) -> Array:
+                return damped(residual_after(-step / ridge.root) - (r - B @ step), None)
+
             # The bare preconditioner, which is given no value, stays linear.
-            correction = jnp.where(problem.value == 0, 0, damped(missed, jnp.zeros_like(step)))
-            step = _corrected(step, fixed(correction), gradient)
+            step += _correction(undo_missed, *fixed((step, gradient, problem.value != 0)))
         step, undamped = step / ridge.root, _least_norm_solver(B, K, 1)(r, rest)
         decrement = jnp.sqrt(jnp.abs(fixed(dot(gradient, undamped))))
         useless = ~jnp.all(problem.damping >= 0) | jnp.all((norms == 0) & (problem.damping == 0))
@@ -83,24 +88,37 @@ class ExampleSpace(Method):
         return Proposal(step, decrement, ridge.sizes, useless, uses, {"last_step": step})
 
 
-def _least_norm_solver(B: Operator, K: Array, ridge: Any) -> Callable[[Array, Array], Array]:
+def _least_norm_solver(B: Operator, K: Array, ridge: Any) -> Callable[[Array, Any], Array]:
     """The map from r and p to the x that minimises ‖Bx - r‖² + ridge ‖x - p‖², given K = BBᵀ."""
     L = lapack.cholesky(K + ridge * jnp.eye(len(K), dtype=K.dtype))
 
-    def solve(r: Array, p: Array) -> Array:
-        half = lapack.solve_triangular(L, (r - (B @ p).astype(K.dtype))[:, None], lower=True)
-        return p + (lapack.solve_triangular(L.T, half)[:, 0] @ B).astype(K.dtype)
+    def solve(r: Array, p: Array | None) -> Array:
+        r = r if p is None else r - (B @ p).astype(K.dtype)
+        half = lapack.solve_triangular(L, r[:, None], lower=True)
+        x = (lapack.solve_triangular(L.T, half)[:, 0] @ B).astype(K.dtype)
+        return x if p is None else p + x
 
     return solve
 
 
-def _corrected(step: Array, correction: Array, gradient: Array) -> Array:
-    """The step, bent to undo what the linear model missed at its end, if that is little enough.
+def _correction(
+    undo_missed: Callable[[Array], Array], step: Array, gradient: Array, is_wanted: Array
+) -> Array:
+    """What bends the step to undo what the linear model missed at its end. It has no derivative.
 
-    This is geodesic acceleration. It lets much longer steps follow a curved valley.
+    One round is geodesic acceleration. Each costs far less than a new B, and lets a longer step
+    follow a curved valley.
     """
-    is_small = norm(correction) < _MOST_CORRECTION * norm(step)
-    return jnp.where(is_small & (dot(gradient, step + correction) > 0), step + correction, step)
+
+    def improve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        left, old, last_change = carry
+        new = jax.lax.stop_gradient(undo_missed(step + old))
+        change = norm(new - old)
+        helps = (change < _CONTRACTION * last_change) & (dot(gradient, step + new) > 0)
+        return jnp.where(helps, left - 1, 0), jnp.where(helps, new, old), change
+
+    start = jnp.where(is_wanted, jnp.int32(_CORRECTIONS), 0), jnp.zeros_like(step), norm(step)
+    return while_loop(lambda carry: carry[0] > 0, improve, start, step)[1]
 
 
 def _outer_gram(B: Operator) -> Array:
