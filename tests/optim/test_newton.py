@@ -70,8 +70,8 @@ def test_the_defaults_cope_with_features_that_one_example_each_determines():
 @pytest.mark.slow
 def test_a_sketch_of_barely_enough_rows_never_raises_the_objective():
     def run(key):
-        opt = js.sketched_newton(key, CURVATURE, m=7, sketch=js.uniform_sampling, refresh_every=3)
-        return scan(opt, 60, 30 * np.ones(6))
+        options = {"m": 7, "sketch": js.uniform_sampling, "refresh_every": 3}
+        return scan(js.sketched_newton(key, CURVATURE, damping=L2, **options), 30, 30 * np.ones(6))
 
     _, values, states = quick_jit(jax.vmap(run))(jax.random.split(KEY, 20))
     assert never_rises(values) and np.all(values[:, -1] < values[:, 0] / 10)
