@@ -21,6 +21,11 @@ import scipy.linalg
 from jaxsketch._core.arithmetic import adjoint, dot, nan_unless, rescale
 from jaxsketch._core.arrays import Array, namespace
 
+# OpenBLAS solves for fewer entries on one thread.
+_THREADED_ENTRIES = 1024
+# Tuning only: the rows of a triangular system that are solved at a time.
+_SOLVED_ROWS = 32
+
 
 def _unbatched(function: Callable[..., Any], *matrices: Array, **options: Any) -> Any:
     """Calls `function`, with `vmap` as a loop. The result has no derivatives."""
@@ -169,8 +174,25 @@ def _cholesky(G: Array, **options: Any) -> Array:
 def _solve_triangular(T: Array, B: Array, *, lower: bool = False) -> Array:
     if namespace(T, B) is jnp:
         return jax.scipy.linalg.solve_triangular(T, B, lower=lower)
+    if B.size >= _THREADED_ENTRIES and T.diagonal().all() and np.isfinite(T).all():
+        if lower:
+            return _back_substitute(T[::-1, ::-1].copy(), B[::-1])[::-1].copy()
+        return _back_substitute(T, B)
     # Unlike scipy.linalg.solve_triangular, BLAS divides by a zero pivot as JAX does.
     return scipy.linalg.get_blas_funcs("trsm", (T, B))(1, T, B, lower=lower) if B.size else B
+
+
+def _back_substitute(T: np.ndarray, B: np.ndarray) -> np.ndarray:
+    """T⁻¹ B for a regular upper triangle, in NumPy's BLAS.
+
+    SciPy has a BLAS of its own. The threads of each spin after a call, and a call to the other
+    then takes up to ten times as long.
+    """
+    X = B.astype(np.result_type(T, B), order="C")
+    for first in reversed(range(0, len(T), _SOLVED_ROWS)):
+        rows, known = slice(first, first + _SOLVED_ROWS), slice(first + _SOLVED_ROWS, None)
+        X[rows] = np.linalg.solve(np.triu(T[rows, rows]), X[rows] - T[rows, known] @ X[known])
+    return X
 
 
 cholesky = _guarded(_cholesky, _cholesky_rule)

@@ -22,8 +22,8 @@ from jaxsketch.linalg.factorization import Factorization, column_scale, of_full_
 from jaxsketch.linalg.orthonormal import MOST_INFLATION, inflation
 from jaxsketch.linalg.rounding import rounding_error, survives_squaring
 
-# Below this m d², Householder QR is so quick that the Gram matrix is not worth trying. From there
-# on it is the exception, and slow enough to run in NumPy, which spares compiling it.
+# Below this m d², Householder QR is so quick that the Gram matrix is not worth trying. Behind the
+# Gram matrix it is the exception, and runs in NumPy, which spares compiling it.
 _GRAM_MIN_WORK = 2**18
 
 
@@ -34,8 +34,7 @@ def gram_pays(X: Array) -> bool:
 
 
 def _by_householder(X: Array, *others: Any) -> tuple[Factorization, Array]:
-    large = X.size * X.shape[1] >= _GRAM_MIN_WORK
-    return (offload(householder.factorize) if large else householder.factorize)(X, *others)
+    return (offload(householder.factorize) if gram_pays(X) else householder.factorize)(X, *others)
 
 
 def factorize(X: Array, Y: Array, scale: Array, ridge: Array | None) -> tuple[Factorization, Array]:

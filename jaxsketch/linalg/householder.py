@@ -23,14 +23,14 @@ _BLOCK_ROWS = 256
 # Below this many columns the SVD costs XLA less than finding out whether it is needed.
 _SKIP_SVD_MIN_COLUMNS = 48
 # With this many columns, and fewer rows than this for each, an SVD would take most of the time. It
-# then pays to look for a few dependent columns first, and to compile that search.
+# then pays to compile a search for a few dependent columns. NumPy searches at any height.
 _DEFLATE_MIN_COLUMNS, _DEFLATE_MAX_ASPECT, _FEW_NULL_VECTORS = 384, 4, 16
 
 
 def factorize(X: Array, Y: Array, scale: Array, ridge: Array | None) -> tuple[Factorization, Array]:
     """`cholesky_qr.factorize`, for any condition and rank."""
     xp, (m, d) = namespace(X), X.shape
-    deflate = d >= _DEFLATE_MIN_COLUMNS and m < _DEFLATE_MAX_ASPECT * d
+    deflate = d >= _DEFLATE_MIN_COLUMNS and (xp is np or m < _DEFLATE_MAX_ASPECT * d)
     joined = xp.concatenate([X, Y], axis=1)
     if ridge is not None:
         damping = scale_rows(xp.eye(d, joined.shape[1], dtype=X.dtype), xp.sqrt(ridge) / scale)

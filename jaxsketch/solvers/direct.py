@@ -36,7 +36,7 @@ from jaxsketch.solvers.problem import Problem
 from jaxsketch.solvers.rank import rank_faults
 from jaxsketch.solvers.solution import Fit
 
-# A small problem of this many entries costs as much as a large A, so it is not compiled either.
+# A sketch of this many entries stands for a large A, so it is not compiled either.
 _UNCOMPILED_ENTRIES = 2**16
 
 
@@ -56,7 +56,8 @@ def fit_dense(
     xp, roots = namespace(X), weight_roots(weights)
     if weights is not None:
         X, Y = (weigh_rows(x, (weights != 0) | xp.isfinite(x).all(axis=1)) for x in (X, Y))
-    solve = uncompiled(_solve_frozen, Dense(X), _UNCOMPILED_ENTRIES)
+    fewest = () if delta is None else (_UNCOMPILED_ENTRIES,)
+    solve = uncompiled(_solve_frozen, Dense(X), *fewest)
     frozen: tuple[Array, Array, Array | None, Array | None] = stop_gradient((X, Y, roots, ridge))
     factor, x, unit, slack = solve(*frozen, delta is None)
     X, Y = rescale(X, 1 / factor.scale), rescale(Y, 1 / unit)

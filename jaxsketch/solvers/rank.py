@@ -96,13 +96,21 @@ def needs_dropped(
     likelihood ratio for adding z to the regression, after allowing for rounding and for the parts
     of z and the residual r that lie in the range of A.
     """
-    xp, eps, v = namespace(x), epsilon(x.dtype), _null_vector(factor, A)[0]
-    r = weigh_rows(B - A._multiply(x), roots)
-    if xp is np:  # Nearly always one plain product shows that there is nothing to look into.
-        z = weigh_rows(A._multiply(v[:, None]), roots)
-        correlation = abs(dot(adjoint(z), r)) / (nonzero(norm(z)) * nonzero(norm(r)))
-        if (len(z) * correlation**2 < 2).all():
-            return np.False_
+    xp, v, r = namespace(x), _null_vector(factor, A)[0], weigh_rows(B - A._multiply(x), roots)
+    arguments = factor, A, B, roots, x, v, r
+    if xp is not np and A.dtype == np.float32:  # XLA's plain product may be too coarse to tell.
+        return _look_into(*arguments)
+    z = weigh_rows(A._multiply(v[:, None]), roots).astype(x.dtype)
+    correlation = abs(dot(adjoint(z), r)) / (nonzero(norm(z)) * nonzero(norm(r)))
+    # Nearly always this plain product shows that there is nothing to look into.
+    plain = (len(z) * correlation**2 < 2).all()
+    return unless(plain, xp.zeros_like(plain), lambda: _look_into(*arguments), arguments)
+
+
+def _look_into(
+    factor: Factorization, A: Operator, B: Array, roots: Array | None, x: Array, v: Array, r: Array
+) -> Array:
+    xp, eps = namespace(x), epsilon(x.dtype)
     sizes = A._row_sizes(abs(v))
     # In float64, what rounding the entries could cause is a derived column and not information.
     z = A._precise_image(v, sizes) if A.dtype == np.float32 else None

@@ -9,6 +9,7 @@ import jax.scipy.linalg
 import numpy as np
 import pytest
 from quick import quick_jit
+from support import assert_close, normal
 
 from jaxsketch.kernels import lapack
 
@@ -81,3 +82,12 @@ def test_a_wide_qr_has_the_derivatives_of_finite_differences():
 def test_an_iteration_gives_nan_for_a_matrix_that_is_not_finite(name):
     parts = getattr(lapack, name)(jnp.eye(3).at[0, 1].set(jnp.inf))
     assert all(np.isnan(part).all() for part in parts)
+
+
+@pytest.mark.parametrize("lower", [False, True])
+def test_numpy_solves_with_one_triangle_and_divides_by_a_zero_pivot(lower):
+    T, B = normal((70, 70), np.complex64) + 20 * np.eye(70, dtype=np.float32), normal((70, 20))
+    B, triangle = B.astype(np.complex64), np.tril(T) if lower else np.triu(T)
+    assert_close(triangle @ lapack.solve_triangular(T, B, lower=lower), B, 10)
+    T[40, 40] = 0
+    assert not np.isfinite(lapack.solve_triangular(T, B, lower=lower)[40]).any()
