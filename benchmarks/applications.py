@@ -28,7 +28,7 @@ def milliseconds(seconds: float) -> str:
     return f"{1e3 * seconds:,.0f}"
 
 
-def svd_row(dtype: type) -> dict[str, str]:
+def svd_rows(dtype: type) -> list[dict[str, str]]:
     _, host = harness.random_matrix(*SVD_SHAPE, dtype)
     host *= np.arange(1, SVD_SHAPE[1] + 1, dtype=dtype) ** -0.5
     A = jax.device_put(host, may_alias=True)
@@ -40,9 +40,7 @@ def svd_row(dtype: type) -> dict[str, str]:
         captured = np.sum(s.astype(float) * (2 * np.sum((U.T @ host) * Vh, axis=1) - s))
         return np.sqrt((np.trace(gram) - captured) / optimal)
 
-    ours, compile_time = harness.compiled(
-        lambda key, A: js.randomized_svd(key, A, SVD_RANK), KEY, A
-    )
+    ours = harness.compiled_for_each(lambda key, A: js.randomized_svd(key, A, SVD_RANK), KEY, A)
     peers = [
         functools.partial(
             randomized_svd,
@@ -54,18 +52,23 @@ def svd_row(dtype: type) -> dict[str, str]:
         )
         for name in ("none", "LU")
     ]
-    calls = {"ours": ours, "plain": peers[0], "stable": peers[1]}
-    seconds, plain, stable = harness.race(calls, rounds=4, repeats=1).values()
-    return {
-        "dtype": np.dtype(dtype).name,
-        "ours, ms": milliseconds(seconds),
-        "scikit-learn, ms": milliseconds(plain),
-        "speed-up": f"{plain / seconds:.2f}",
-        "against its LU variant": f"{stable / seconds:.2f}",
-        "our error": f"{error(ours()):.4f}",
-        "its error": f"{error(peers[0]()):.4f}",
-        "compile, s": f"{compile_time:.1f}",
-    }
+    calls = {name: call for name, (call, _) in ours.items()}
+    times = harness.race({**calls, "plain": peers[0], "stable": peers[1]}, rounds=4, repeats=1)
+    peer_error = error(peers[0]())
+    return [
+        {
+            "dtype": np.dtype(dtype).name,
+            "kernels": name,
+            "ours, ms": milliseconds(times[name]),
+            "scikit-learn, ms": milliseconds(times["plain"]),
+            "speed-up": f"{times['plain'] / times[name]:.2f}",
+            "against its LU variant": f"{times['stable'] / times[name]:.2f}",
+            "our error": f"{error(call()):.4f}",
+            "its error": f"{peer_error:.4f}",
+            "compile, s": f"{compile_time:.1f}",
+        }
+        for name, (call, compile_time) in ours.items()
+    ]
 
 
 def svd() -> str:
@@ -73,8 +76,9 @@ def svd() -> str:
         "**Randomized SVD** of a 50,000 × 1,000 matrix with singular values like 1/√j: rank 40, "
         "oversampling 10 and 2 power iterations on both sides. "
         "scikit-learn's default for 2 iterations does not normalise them; its LU "
-        "variant does. Errors are Frobenius norms over the optimal one.\n\n"
-        + harness.table([svd_row(np.float64), svd_row(np.float32)])
+        "variant does. Its BLAS has the widest instructions in every row. Errors are Frobenius "
+        "norms over the optimal one.\n\n"
+        + harness.table(svd_rows(np.float64) + svd_rows(np.float32))
     )
 
 
@@ -119,27 +123,30 @@ def lasso() -> str:
         )
     times = {name: harness.seconds(call, 2) for name, call in calls.items()}
     fastest = min(times.values())
-    rows = [(name, times[name], call(), "") for name, call in calls.items()]
+    rows = [(name, "", times[name], call(), "") for name, call in calls.items()]
     for name, options in {
         "`m=4096`": {"m": 4096},
         "`m=4096, sketch=js.count_sketch`": {"m": 4096, "sketch": js.count_sketch},
         "`m=2048, refine=True, tol=1e-4`": {"m": 2048, "refine": True, "tol": 1e-4},
     }.items():
         solve = functools.partial(js.sketched_lasso, penalty=2 * n * ALPHA, **options)
-        call, compile_time = harness.compiled(solve, KEY, A, jax.device_put(b))
-        fit = call()
-        assert fit.ok
-        rows.append((name, harness.seconds(call, 3), np.asarray(fit.x), f"{compile_time:.1f}"))
+        ours = harness.compiled_for_each(solve, KEY, A, jax.device_put(b))
+        for kernels, (call, compile_time) in ours.items():
+            fit = call()
+            assert fit.ok
+            seconds = harness.seconds(call, 3)
+            rows.append((name, kernels, seconds, np.asarray(fit.x), f"{compile_time:.1f}"))
     table = [
         {
             "solver": name,
+            "kernels": kernels,
             "ms": milliseconds(seconds),
             "speed-up": f"{fastest / seconds:.2f}",
             "above the optimum": f"{objective(x) / best - 1:.3%}",
             "non-zeros": np.count_nonzero(x),
             "compile, s": compile_time,
         }
-        for name, seconds, x, compile_time in rows
+        for name, kernels, seconds, x, compile_time in rows
     ]
     return (
         f"**Lasso** at 2^18 × 512 in float64: columns k apart have correlation {CORRELATION}^k, "

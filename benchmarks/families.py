@@ -24,8 +24,6 @@ SHAPES = [(2**18, 128, np.float32), (2**18, 128, np.float64), (2**17, 512, np.fl
 GROWTH_SHAPE, GROWTH_M = (100_000, 32), 128
 # A call that takes longer than this is timed once.
 LONG_SECONDS = 0.5
-# These take ten seconds or more on the widest shape, so there they are only compiled.
-SLOWEST = ("ams", "gaussian")
 
 
 def two_factors(family: Callable[..., js.Sketch]) -> Callable[..., js.Sketch]:
@@ -70,7 +68,7 @@ def product(family: Callable[..., js.Sketch], m: int) -> Callable[..., jax.Array
     return lambda key, A: family(key, m, A) @ A
 
 
-def measure(family: Callable[..., js.Sketch], m: int, A: Any, *, timing: bool = True) -> Cost:
+def measure(family: Callable[..., js.Sketch], m: int, A: Any) -> Cost:
     """Of drawing a sketch and applying it."""
     begin = time.perf_counter()
     run = jax.jit(product(family, m)).lower(KEY, A).compile()
@@ -83,8 +81,6 @@ def measure(family: Callable[..., js.Sketch], m: int, A: Any, *, timing: bool = 
 
     # The allocator can reuse resident pages, which the compiler's own count does not miss.
     plan = run.memory_analysis()
-    if not timing:
-        return Cost(math.nan, compile_seconds, plan.temp_size_in_bytes)
     extra = max(harness.extra_memory(timed) - plan.output_size_in_bytes, plan.temp_size_in_bytes)
     for _ in range(0 if times[0] > LONG_SECONDS else 5 if times[0] < 0.15 else 2):
         timed()
@@ -161,11 +157,10 @@ def dense_operands(overview: dict[str, dict[str, str]]) -> list[dict[str, str]]:
             if dtype == np.float32 and name not in PEERS:
                 overview[name][label] = ""
                 continue
-            timing = d < 512 or name not in SLOWEST
-            cost = measure(family, m, A, timing=timing)
+            cost = measure(family, m, A)
             speed = f"{1e3 * cost.seconds:,.1f} ms, {cost.seconds / read:.1f} reads"
             memory = f"{cost.extra_bytes / A.nbytes:.0%}"
-            overview[name][label] = f"{speed}, {memory}" if timing else f"not run, {memory} planned"
+            overview[name][label] = f"{speed}, {memory}"
             print(name, label, overview[name][label], file=sys.stderr, flush=True)
             overview[name]["Compiling, s"] = f"{cost.compile_seconds:.1f}"
             if name in PEERS:
@@ -197,7 +192,7 @@ def growth(overview: dict[str, dict[str, str]]) -> None:
     for name, (family, order) in FAMILIES.items():
         apply = product(family, GROWTH_M)
         calls = {size: harness.compiled(apply, KEY, A)[0] for size, A in operands.items()}
-        times = harness.race(calls, rounds=2)
+        times = harness.race(calls, rounds=1, repeats=3)
         ratio = times["tall"] / times["short"]
         overview[name]["10 × the rows"] = f"{ratio:.1f} ({expected[order]:.0f})"
 
@@ -211,6 +206,13 @@ def lazy_product() -> str:
     )
 
 
+def each_instruction_set(
+    family: Callable[..., js.Sketch], m: int, A: jax.Array
+) -> dict[str, Callable[[], jax.Array]]:
+    calls = harness.compiled_for_each(product(family, m), KEY, A)
+    return {name: call for name, (call, _) in calls.items()}
+
+
 def gaussian_against_numpy() -> str:
     (A, host), m = harness.random_matrix(2**15, 128), 2048
     rng, block = np.random.default_rng(0), np.empty((m, 1024))
@@ -219,12 +221,37 @@ def gaussian_against_numpy() -> str:
         parts = np.split(host, len(host) // block.shape[1])
         return sum(rng.standard_normal(out=block) @ part for part in parts) / m**0.5
 
-    calls = {"ours": harness.compiled(product(js.gaussian, m), KEY, A)[0], "NumPy": by_numpy}
-    ours, peer = harness.race(calls, rounds=2, repeats=1).values()
-    return (
-        f"`gaussian` takes {len(A):,} × {A.shape[1]} to {m:,} rows in {1e3 * ours:.0f} ms. NumPy, "
-        f"drawing the matrix in blocks and multiplying, takes {peer / ours:.1f} times as long."
+    calls = each_instruction_set(js.gaussian, m, A)
+    times = harness.race({**calls, "NumPy": by_numpy}, rounds=2, repeats=1)
+    results = (
+        f"{1e3 * times[name]:.0f} ms with {name}, {times['NumPy'] / times[name]:.1f} times as fast"
+        for name in calls
     )
+    return (
+        f"NumPy, drawing a Gaussian matrix in blocks and multiplying, takes {len(A):,} × "
+        f"{A.shape[1]} to {m:,} rows in {1e3 * times['NumPy']:.0f} ms. `gaussian` takes "
+        f"{', and '.join(results)}."
+    )
+
+
+def tensor_families() -> str:
+    rows = []
+    for n, d, _ in SHAPES[1:]:
+        A = harness.random_matrix(n, d)[0]
+        names = "tensor_srht", "tensor_srct"
+        srht, srct = (each_instruction_set(FAMILIES[name][0], 16 * d, A) for name in names)
+        for kernels in srht:
+            times = harness.race({"srht": srht[kernels], "srct": srct[kernels]}, rounds=2)
+            rows.append(
+                {
+                    "A, unstructured": f"{n:,} × {d} float64",
+                    "Kernels": kernels,
+                    "`tensor_srht`, ms": f"{1e3 * times['srht']:.0f}",
+                    "`tensor_srct`, ms": f"{1e3 * times['srct']:.0f}",
+                    "Times as long": f"{times['srct'] / times['srht']:.1f}",
+                }
+            )
+    return harness.table(rows)
 
 
 def main() -> None:
@@ -243,6 +270,7 @@ def main() -> None:
         "in brackets; the shorter matrix fits in the L3 cache. The tensor families get an "
         "unstructured operand here, and the leverage families estimate their scores.",
         harness.table(list(overview.values())),
+        tensor_families(),
         lazy_product(),
         gaussian_against_numpy(),
         "The peers are `scipy.linalg.clarkson_woodruff_transform`, a ready `scipy.sparse` matrix "

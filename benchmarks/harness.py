@@ -22,6 +22,19 @@ MANUAL = Path(__file__).parent.parent / "docs"
 SETTLE_SECONDS = 0.2
 
 
+def instruction_sets() -> list[str]:
+    """The vector instruction sets that this machine runs, the default first."""
+    info = js.kernel_info()
+    wide = [name for name in ("avx512", "avx2") if name in info.available]
+    return wide or [info.instruction_set or "portable"]
+
+
+def with_kernels(name: str, function: Callable[..., Any], *args: Any) -> Any:
+    """`function(*args)` with the kernels for an instruction set. The peers' code is unchanged."""
+    with js.use_kernels(name):
+        return function(*args)
+
+
 def random_matrix(n: int, d: int, dtype: Any = np.float64) -> tuple[jax.Array, np.ndarray]:
     """A JAX array and a NumPy view of the same memory, so that all contestants read the same."""
     size = n * d * np.dtype(dtype).itemsize
@@ -36,6 +49,13 @@ def compiled(function: Callable[..., Any], *args: Any) -> tuple[Callable[[], Any
     begin = time.perf_counter()
     executable = jax.jit(function).lower(*args).compile()
     return lambda: executable(*args), time.perf_counter() - begin
+
+
+def compiled_for_each(
+    function: Callable[..., Any], *args: Any
+) -> dict[str, tuple[Callable[[], Any], float]]:
+    """`compiled` for each of the `instruction_sets`."""
+    return {name: with_kernels(name, compiled, function, *args) for name in instruction_sets()}
 
 
 def seconds(call: Callable[[], Any], repeats: int = 5) -> float:

@@ -134,8 +134,12 @@ def hessian_eigenpairs() -> str:
     anew = jax.jit(lambda w, x: jax.jvp(jax.grad(loss), (w,), (x,))[1])
     plain, plain_compiling = functools.partial(anew, w), compiled(anew, w, w)[1]
     steps = LOBPCG_STEPS
+    eager = functools.partial(ours, w)
+    # Outside jit only the product is compiled, in the first call.
+    first, second = seconds(eager, 1), seconds(eager, 1)
     contestants = {
-        "`randomized_eigh`": compiled(ours, w),
+        "`randomized_eigh`": (eager, first - second),
+        "`randomized_eigh` under `jit`": compiled(ours, w),
         "`eigsh`": (by_eigsh(H.matvec), compiling),
         "`eigsh`, product not linearised": (by_eigsh(plain), plain_compiling),
         f"`lobpcg_standard`, {steps} steps": compiled(functools.partial(by_lobpcg, steps), w),

@@ -1,6 +1,6 @@
 """`js.lstsq` against LAPACK, `jnp.linalg.lstsq` and the normal equations, in float64.
 
-It takes about five minutes and 10 GB. With `--grid` it prints only the grid, and saves nothing.
+It takes about two minutes and 10 GB. With `--grid` it prints only the grid, and saves nothing.
 """
 
 import functools
@@ -21,6 +21,8 @@ import jaxsketch as js
 KEY = jax.random.key(0)
 SHAPES = [(2**17, 512), (2**20, 256)]
 CONDITION, ILL_CONDITIONED_SHAPE = 1e10, (2**17, 512)
+# From this n d² on, `dgels` takes so long that it is timed once.
+LONG_WORK = 2**36
 GRID = {
     1: (2**20,),
     2: (2**16, 2**20),
@@ -97,7 +99,8 @@ def numpy_style(A: jax.Array, b: np.ndarray) -> Callable[[], jax.Array]:
 def compare(A: jax.Array, host: np.ndarray, condition: str, methods: dict[str, Any]) -> str:
     """One table for one matrix."""
     b, (n, d) = make_target(host), host.shape
-    reference, x, R = min((dgels(host, b) for _ in range(3)), key=lambda run: run[0])
+    runs = 3 if n * d * d < LONG_WORK else 1
+    reference, x, R = min((dgels(host, b) for _ in range(runs)), key=lambda run: run[0])
     baseline, by_jax = timed(numpy_style(A, b))
 
     def row(name: str, seconds: float, x: Any, **more: Any) -> dict[str, Any]:
@@ -112,8 +115,10 @@ def compare(A: jax.Array, host: np.ndarray, condition: str, methods: dict[str, A
         }
 
     rows = []
-    for name, options in methods.items():
-        call, compile_seconds = ours(A, b, **options)
+    for name, (kernels, options) in methods.items():
+        call, compile_seconds = harness.with_kernels(
+            kernels, functools.partial(ours, **options), A, b
+        )
         memory, fit = harness.extra_memory(call), call()
         assert fit.ok
         more = {"Memory": f"{memory / A.nbytes:.0%}", "Compile": f"{compile_seconds:.1f} s"}
@@ -127,8 +132,10 @@ def compare(A: jax.Array, host: np.ndarray, condition: str, methods: dict[str, A
 
 def headline(n: int, d: int) -> list[str]:
     A, host = harness.random_matrix(n, d)
-    default = {"`js.lstsq`": {}}
-    methods = {**default, "`js.lstsq`, `sketch=js.sparse_sign`": {"sketch": js.sparse_sign}}
+    sets = harness.instruction_sets()
+    default = {f"`js.lstsq`, {name}": (name, {}) for name in sets}
+    sketched = {"`js.lstsq`, `sketch=js.sparse_sign`": (sets[0], {"sketch": js.sparse_sign})}
+    methods = default | sketched
     tables = [compare(A, host, "about 1", methods)]
     if (n, d) != ILL_CONDITIONED_SHAPE:
         return tables
@@ -170,8 +177,9 @@ METHOD = (
     "above 1 means that the row's solver is the faster. `dgels` gets its own column-major copy and "
     "optimal workspace, untimed. "
     "The normal equations are `dsyrk` and Cholesky, unrefined. In the first three tables "
-    "`jnp` shows one run and the others the best of three. Backward error is Karlson and "
-    "Waldén's estimate from the exact R factor. Memory is the peak beyond A, as a share of A."
+    "`jnp` shows one run, as does `dgels` on the largest matrix, and the others the best of three. "
+    "Rows that name no instruction set, and all peers, use the widest. Backward error is Karlson "
+    "and Waldén's estimate from the exact R factor. Memory is the peak beyond A, as a share of A."
 )
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 import scipy.linalg
-from harness import compiled, publish, random_matrix, seconds, table
+from harness import compiled, instruction_sets, publish, random_matrix, seconds, table, with_kernels
 
 import jaxsketch as js
 
@@ -34,35 +34,40 @@ def timed(call: Callable[[], Any], A: np.ndarray) -> tuple[float, str]:
     return elapsed, f"{errors[0]:.0e}, {errors[1] / np.linalg.norm(rows):.0e}"
 
 
-def row(pivoting: bool) -> dict[str, str]:
-    A, host = matrix()
+def rows(pivoting: bool, A: jax.Array, host: np.ndarray) -> list[dict[str, str]]:
     options = {"mode": "economic", "pivoting": pivoting, "check_finite": False}
     peer, peer_errors = timed(lambda: scipy.linalg.qr(host, **options), host)
-    first, errors = timed(lambda: js.qr(KEY, host, pivoting=pivoting), host)
-    eager = min(first, seconds(lambda: js.qr(KEY, host, pivoting=pivoting), 1))
-    call, compiling = compiled(lambda key, A: js.qr(key, A, pivoting=pivoting), KEY, A)
-    jitted = seconds(call, 1)
-    return {
-        "Pivoting": "yes" if pivoting else "no",
-        "SciPy, s": f"{peer:.1f}",
-        "Ours, s": f"{eager:.2f}",
-        "Speed-up": f"{peer / eager:.1f}×",
-        "First call": f"{peer / first:.1f}×",
-        "Under `jit`": f"{peer / jitted:.1f}×",
-        "Compile, s": f"{compiling:.1f}",
-        "Our errors": errors,
-        "SciPy's errors": peer_errors,
-    }
+
+    def row(kernels: str) -> dict[str, str]:
+        first, errors = timed(lambda: js.qr(KEY, host, pivoting=pivoting), host)
+        eager = min(first, seconds(lambda: js.qr(KEY, host, pivoting=pivoting), 1))
+        call, compiling = compiled(lambda key, A: js.qr(key, A, pivoting=pivoting), KEY, A)
+        return {
+            "Pivoting": "yes" if pivoting else "no",
+            "Kernels": kernels,
+            "SciPy, s": f"{peer:.1f}",
+            "Ours, s": f"{eager:.2f}",
+            "Speed-up": f"{peer / eager:.1f}×",
+            "First call": f"{peer / first:.1f}×",
+            "Under `jit`": f"{peer / seconds(call, 2):.1f}×",
+            "Compile, s": f"{compiling:.1f}",
+            "Our errors": errors,
+            "SciPy's errors": peer_errors,
+        }
+
+    return [with_kernels(name, row, name) for name in instruction_sets()]
 
 
 def main() -> None:
+    A, host = matrix()
     publish(
         "qr",
         "**Tall QR** of a 2^19 × 256 NumPy array in float64 of condition 1e12, against "
         "`scipy.linalg.qr` in economic mode, which was timed once. Outside `jit` nothing is "
-        "compiled. The errors are ‖QᵀQ − I‖₂ "
+        "compiled. Its triangular products, like SciPy, use BLAS with the widest instructions in "
+        "every row. The errors are ‖QᵀQ − I‖₂ "
         "and the relative Frobenius norm of A − QR on a sample of rows.",
-        table([row(False), row(True)]),
+        table(rows(False, A, host) + rows(True, A, host)),
     )
 
 
