@@ -7,7 +7,17 @@ from collections.abc import Callable
 import fht_cpu
 import jax
 import numpy as np
-from harness import compiled, publish, race, random_matrix, reads, seconds, table
+from harness import (
+    compiled,
+    instruction_sets,
+    publish,
+    race,
+    random_matrix,
+    reads,
+    seconds,
+    table,
+    with_kernels,
+)
 
 import jaxsketch as js
 
@@ -28,35 +38,40 @@ def peer(A: np.ndarray, m: int, axis: int, work: np.ndarray) -> np.ndarray:
     return np.take(fht_cpu.fht(work, axis=axis), rng.integers(n, size=m), axis=axis) * m**-0.5
 
 
-def against_peers(bits: int, d: int, dtype: type) -> tuple[dict[str, str], dict[str, str]]:
+def against_peers(bits: int, d: int, dtype: type) -> tuple[list[dict[str, str]], dict[str, str]]:
     A, host = random_matrix(2**bits, d, dtype)
     m, flipped, work = 16 * d, np.ascontiguousarray(host.T), np.empty_like(host)
-    call, compiling = ours(A, m)
-    passes = reads(A)
+    sets, passes = instruction_sets(), reads(A)
+    plain = {isa: with_kernels(isa, ours, A, m) for isa in sets}
+    calls = {isa: call for isa, (call, _) in plain.items()}
+    calls |= {f"mixed {isa}": with_kernels(isa, ours, A, m, js.mixed_srht)[0] for isa in sets}
     S, by_columns = js.mixed_srht(KEY, m, A), flipped.T
     variants = {
-        "`mixed_srht`": ours(A, m, js.mixed_srht)[0],
-        "The same, from NumPy": lambda: S @ host,
+        "`mixed_srht` from NumPy": lambda: S @ host,
         "The same, column-major": lambda: S @ by_columns,
         "`S.T @ Y`": compiled(lambda key, Y: js.srht(key, m, len(A)).T @ Y, KEY, A[:m])[0],
     }
-    for path in ("avx2", "baseline", "portable"):
-        if path in js.kernel_info().available and path != js.kernel_info().instruction_set:
-            with js.use_kernels(path):
-                variants[path] = ours(A, m)[0]
+    for path in ("baseline", "portable"):
+        if path in js.kernel_info().available and path not in sets:
+            variants[path] = with_kernels(path, ours, A, m)[0]
     flipped_peer = functools.partial(peer, flipped, m, 1, work.reshape(d, -1))
-    times = race({"srht": call, **passes, "flipped": flipped_peer, **variants}, rounds=3)
-    time, by_rows = times["srht"], seconds(functools.partial(peer, host, m, 0, work), 2)
-    name = f"2^{bits} × {d} {dtype.__name__}"
-    main = {
-        "A": name,
-        "`srht`, ms": f"{1e3 * time:.1f}",
-        "Against `fht-cpu`": f"{by_rows / time:.1f}×",
-        "Against `fht-cpu` on Aᵀ": f"{times['flipped'] / time:.1f}×",
-        "Reads of A": f"{time / min(map(times.__getitem__, passes)):.1f}",
-        "Compile, s": f"{compiling:.2f}",
-    }
-    return main, {"A": name} | {key: f"{times[key] / time:.1f}" for key in variants}
+    times = race({**calls, **passes, "flipped": flipped_peer, **variants}, rounds=3)
+    by_rows = seconds(functools.partial(peer, host, m, 0, work), 2)
+    name, read = f"2^{bits} × {d} {dtype.__name__}", min(map(times.__getitem__, passes))
+    main = [
+        {
+            "A": name,
+            "Kernels": isa,
+            "`srht`, ms": f"{1e3 * times[isa]:.1f}",
+            "Against `fht-cpu`": f"{by_rows / times[isa]:.1f}×",
+            "Against `fht-cpu` on Aᵀ": f"{times['flipped'] / times[isa]:.1f}×",
+            "Reads of A": f"{times[isa] / read:.1f}",
+            "`mixed_srht`, reads": f"{times[f'mixed {isa}'] / read:.1f}",
+            "Compile, s": f"{compiling:.2f}",
+        }
+        for isa, (_, compiling) in plain.items()
+    ]
+    return main, {"A": name} | {key: f"{times[key] / times[sets[0]]:.1f}" for key in variants}
 
 
 def other_shapes(shapes: list[tuple[str, int, int]]) -> list[dict[str, str]]:
@@ -81,13 +96,14 @@ def narrow(d: int) -> dict[str, str]:
     A = random_matrix(n, d, np.float64)[0]
     # BLAS and XLA read short rows slowly, so the yardstick is the same memory in longer rows.
     passes = reads(A.reshape(-1, 128))
-    times = race({"ours": ours(A, 2048, js.mixed_srht)[0], **passes}, rounds=2, repeats=3)
-    return {
-        "A, float64": f"{n:,} × {d}",
-        "ms": f"{1e3 * times['ours']:.1f}",
-        "ns an entry": f"{1e9 * times['ours'] / A.size:.2f}",
-        "Reads of A": f"{times['ours'] / min(map(times.__getitem__, passes)):.1f}",
-    }
+    calls = {isa: with_kernels(isa, ours, A, 2048, js.mixed_srht)[0] for isa in instruction_sets()}
+    times = race({**calls, **passes}, rounds=2, repeats=3)
+    read = min(map(times.__getitem__, passes))
+    row = {"A, float64": f"{n:,} × {d}"}
+    for isa in calls:
+        row[f"{isa}, ns an entry"] = f"{1e9 * times[isa] / A.size:.2f}"
+        row[f"{isa}, reads of A"] = f"{times[isa] / read:.1f}"
+    return row
 
 
 def main() -> None:
@@ -107,9 +123,9 @@ def main() -> None:
         "`srht(key, 16 * d, A) @ A` on a row-major A, drawing the sketch included. `fht-cpu` does "
         "signs, transform and selection on all cores. One read is the faster of XLA's and NumPy's "
         "`A @ x`. Each time is the best of several runs.",
-        table(peers),
-        "Time relative to `srht` above, for the default family, the transpose and the other "
-        "paths. From NumPy the sketch is drawn beforehand, and nothing is compiled:",
+        table([row for rows in peers for row in rows]),
+        "Time relative to `srht` with the first kernels above, for host arrays, the transpose and "
+        "the other paths. From NumPy the sketch is drawn beforehand, and nothing is compiled:",
         table(variants),
         "`mixed_srht` with m = 2048 as n grows, and on narrow or odd widths:",
         table(other_shapes(shapes)),

@@ -78,7 +78,11 @@ def main() -> None:
     b = np.random.default_rng(1).normal(size=N)
     ours = functools.partial(js.montecarlo.linf_deviations, key, A, b, M, TRIALS, sketch=js.srht)
     first_call = harness.seconds(ours, 1)
-    contestants = {"`linf_deviations`": ours}
+    sets = harness.instruction_sets()
+    contestants = {
+        f"`linf_deviations`, {isa}": functools.partial(harness.with_kernels, isa, ours)
+        for isa in sets
+    }
     for name, solve in {"`lstsq`": by_lstsq, "normal equations": by_normal_equations}.items():
         for threads in (1, 2):
             label = f"NumPy loop, {name}, fht-cpu on {threads} thread{'s' * (threads > 1)}"
@@ -91,11 +95,8 @@ def main() -> None:
     rounds = [[harness.seconds(call, 1) for call in contestants.values()] for _ in range(ROUNDS)]
     best = np.min(rounds, axis=0)
     rows = [
-        {
-            "Method": name,
-            "Trials a second": f"{TRIALS / seconds:,.0f}",
-            "Speed-up of `linf_deviations`": f"{seconds / best[0]:.2f}×",
-        }
+        {"Method": name, "Trials a second": f"{TRIALS / seconds:,.0f}"}
+        | {f"Speed-up with {isa}": f"{seconds / best[i]:.2f}×" for i, isa in enumerate(sets)}
         for name, seconds in zip(contestants, best, strict=True)
     ]
     sketches = jax.jit(jax.vmap(lambda key: (js.srht(key, M, N) @ A).sum()))
@@ -104,7 +105,7 @@ def main() -> None:
     harness.publish(
         "montecarlo",
         f"{TRIALS:,} trials of SRHT at {N} × {D}, m = {M}, float64, the exact solve included; the "
-        f"best of {ROUNDS} rounds.",
+        f"best of {ROUNDS} rounds. The loops use the machine's widest instructions throughout.",
         harness.table(rows),
         f"Cores busy (CPU time over wall time): {busy_cores(ours):.2f} in `linf_deviations`, and "
         f"{busy_cores(vmapped):.2f} in a plain `vmap` of `srht(key, m, n) @ A` over keys. The "

@@ -55,20 +55,23 @@ def empty() -> js.streaming.Stream:
 
 def long_stream(gib: float) -> dict[str, Any]:
     """Runs in a process of its own, so that its peak memory is the stream's."""
-    count, sketching = math.ceil(gib * 2**30 / BLOCK_BYTES), 0.0
+    sets = harness.instruction_sets()
+    count = max(math.ceil(gib * 2**30 / BLOCK_BYTES), len(sets) * BLOCKS_PER_TURN)
+    sketching: dict[str, list[float]] = {isa: [] for isa in sets}
     begin = time.perf_counter()
     jax.block_until_ready(js.streaming.solve(js.streaming.update(empty(), *generate(np.uint32(0)))))
     compiling, state, begin = time.perf_counter() - begin, empty(), time.perf_counter()
     block, waited = None, 0.0
     for index in range(count):
+        isa = sets[index // BLOCKS_PER_TURN % len(sets)]
         if index % BLOCKS_PER_TURN == 0:
             waited -= time.perf_counter()
-            input("turn\n")
+            input(f"{isa}\n")
             waited += time.perf_counter()
         block = jax.block_until_ready(generate(np.uint32(index), block))
         started = time.perf_counter()
-        state = jax.block_until_ready(js.streaming.update(state, *block))
-        sketching += time.perf_counter() - started
+        state = jax.block_until_ready(harness.with_kernels(isa, js.streaming.update, state, *block))
+        sketching[isa].append(time.perf_counter() - started)
     fit = jax.block_until_ready(js.streaming.solve(state))
     return {
         "rows": state.rows,
@@ -145,10 +148,11 @@ def contestants() -> dict[str, Callable[[], Any]]:
         return js.streaming.consume(empty(), source, progress=False)
 
     consume((host, b))
+    in_memory, arguments = jax.jit(lambda S, A, b: (S @ A, S @ b)), (S, A, jnp.asarray(b))
+    for isa in harness.instruction_sets():
+        jax.block_until_ready(harness.with_kernels(isa, in_memory, *arguments))
     return {
-        "In memory: `S @ A` and `S @ b`": harness.compiled(
-            lambda S, A, b: (S @ A, S @ b), S, A, jnp.asarray(b)
-        )[0],
+        "In memory: `S @ A` and `S @ b`": lambda: in_memory(*arguments),
         "`consume`, whole arrays, read in place": lambda: consume((host, b)),
         "`consume`, a column-major array, read in place": lambda: consume((columns, b)),
         "`consume`, blocks of 1,000 rows, copied": lambda: consume(blocks(1000)),
@@ -158,13 +162,17 @@ def contestants() -> dict[str, Callable[[], Any]]:
     }
 
 
-def speed_row(name: str, speed: float, reference: list[float]) -> dict[str, str]:
-    return {
-        "Sketching": name,
-        "GiB/s": f"{speed / 2**30:.2f}",
-        "Of the in-memory mean": f"{speed / statistics.harmonic_mean(reference):.0%}",
-        "Of its best run": f"{speed / max(reference):.0%}",
-    }
+def speed_rows(rates: dict[str, dict[str, list[float]]]) -> list[dict[str, str]]:
+    """From the runs of each way with each instruction set. The first way is the reference."""
+    rows: dict[str, dict[str, str]] = {}
+    for isa, ways in rates.items():
+        speeds = {name: statistics.harmonic_mean(runs) for name, runs in ways.items()}
+        reference = next(iter(speeds.values()))
+        for name, speed in speeds.items():
+            row = rows.setdefault(name, {"Sketching": name})
+            row[f"{isa}, GiB/s"] = f"{speed / 2**30:.2f}"
+            row[f"{isa}, of that in memory"] = f"{speed / reference:.0%}"
+    return list(rows.values())
 
 
 def main(gib: float) -> None:
@@ -173,30 +181,30 @@ def main(gib: float) -> None:
     # Before allocating, because a child starts with its parent's peak memory.
     with start_child("--part", "stream", "--gib", str(gib)) as child:
         calls = contestants()
-        rates: dict[str, list[float]] = {name: [] for name in calls}
+        rates = {isa: {name: [] for name in calls} for isa in harness.instruction_sets()}
         # The stream pauses now and then for the others, so that all meet the same machine.
-        while (line := child.stdout.readline()) == "turn\n":
+        while (line := child.stdout.readline().strip()) in rates:
             for name, call in calls.items():
-                rates[name].append(MEMORY_ROWS * D * 4 / harness.seconds(call, 1))
+                seconds = harness.with_kernels(line, harness.seconds, call, 1)
+                rates[line][name].append(MEMORY_ROWS * D * 4 / seconds)
             child.stdin.write("\n")
-    stream, reference = json.loads(line), next(iter(rates.values()))
-    size = stream["rows"] * D * 4
-    speeds = [speed_row(name, statistics.harmonic_mean(x), reference) for name, x in rates.items()]
-    name = f"**`update`, the whole {size / 2**30:.0f} GiB**"
-    speeds.insert(1, speed_row(name, size / stream["sketching"], reference))
+    stream = json.loads(line)
+    size, sketching = stream["rows"] * D * 4, sum(map(sum, stream["sketching"].values()))
+    for isa, times in stream["sketching"].items():
+        rates[isa]["`update`, the long stream"] = [BLOCK_BYTES / seconds for seconds in times]
     harness.publish(
         "streams",
         f"A stream of {stream['rows']:,} × {D} in float32 ({size / 2**30:.0f} GiB), generated in "
         f"blocks of {BLOCK_ROWS:,} rows, with the default family and eps (m = {stream['m']:,}). "
         f"The process peaked at **{stream['peak'] / 2**20:,.0f} MiB**. "
         f"Generating, sketching and solving took {stream['total']:.1f} s, of which `update` took "
-        f"{stream['sketching']:.1f} s; compiling took {stream['compiling']:.1f} s before that. "
+        f"{sketching:.1f} s; compiling took {stream['compiling']:.1f} s before that. "
         f"`ok` was {stream['ok']}, the largest distance from the true coefficients "
         f"{stream['error']:.3f}, and the smallest error bound {stream['bound']:.3f}.",
-        harness.table(speeds),
-        f"The other rows sketch one matrix of {MEMORY_ROWS * D * 4 / 2**30:.0f} GiB with the same "
-        f"m, {len(reference)} times each, in pauses of the long stream. Copying shares the cores "
-        "with sketching.",
+        harness.table(speed_rows(rates)),
+        f"Speeds are means. All rows but the last sketch one matrix of "
+        f"{MEMORY_ROWS * D * 4 / 2**30:.0f} GiB with the same m, in pauses of the long stream, at "
+        "which it also changes its instruction set. Copying shares the cores with sketching.",
         f"Rows sharded over 4 devices, d = {D}, m = {16 * D:,}, float32. Each collective in the "
         "compiled program is counted once, whether it is in a loop or in a rare branch.",
         harness.table(sent),
