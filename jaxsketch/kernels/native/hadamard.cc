@@ -63,6 +63,16 @@ struct Plan {
     tasks = members * chunks * panels;
   }
 
+  // The first column of a panel. Panels meet where a pair of cache lines begins, if that is the
+  // same column in every row, so that no two of them fetch the same memory.
+  int64_t edge(const Problem<T>& p, int64_t panel) const {
+    if (panel == 0 || panel == panels) return panel == 0 ? 0 : p.width;
+    constexpr int64_t kPair = 2 * kLine;
+    const bool regular = p.tall.by_rows() && p.tall.row_step % kPair == 0 && columns > kPair;
+    const int64_t skew = reinterpret_cast<uintptr_t>(p.tall.data) / kSize % kPair;
+    return panel * columns - (regular ? skew : 0);
+  }
+
   // The first block of a chunk.
   uint64_t boundary(const Problem<T>& p, int64_t chunk) const {
     const uint64_t first = p.start >> bits, last = (p.start + p.n - 1) >> bits;
@@ -148,8 +158,8 @@ ffi::Error hadamard(ffi::ThreadPool pool, int64_t isa, int64_t batch_rank, int64
       const int64_t panel = task % plan.panels, chunk = task / plan.panels % plan.chunks;
       const int64_t member = task / plan.panels / plan.chunks;
       const Problem<T> problem = problem_of(member);
-      const int64_t column = panel * plan.columns;
-      const Block<T> block(problem, lanes, column, std::min(plan.columns, width - column),
+      const int64_t column = plan.edge(problem, panel);
+      const Block<T> block(problem, lanes, column, plan.edge(problem, panel + 1) - column,
                            plan.bits, space.block);
       T* const flat = Transposed ? batch.at<T>(operand, member) : sums.at(member, chunk);
       run_blocks<Transposed>(block, plan.boundary(problem, chunk),

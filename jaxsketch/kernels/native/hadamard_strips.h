@@ -16,7 +16,7 @@ class Strips {
   using T = typename S::Scalar;
   using Vec = typename S::Vec;
   static constexpr int kLanes = S::kLanes;
-  static constexpr int64_t kStripBytes = 64 << 10;
+  static constexpr int64_t kStripBytes = 32 << 10;
 
  public:
   // `flat` has a row for each output: the result, or the operand of the transpose.
