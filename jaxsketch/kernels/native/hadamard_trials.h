@@ -31,14 +31,16 @@ template <typename S, bool Shuffle>
 class Trial {
   using T = typename S::Scalar;
   using Vec = typename S::Vec;
-  static constexpr int64_t kLanes = S::kLanes, kRun = 1 << kRunBits;
+  static constexpr int64_t kLanes = S::kLanes;
+  // The rows of a block that two passes transform.
+  static constexpr int kPartBits = 9, kPart = 1 << kPartBits;
   // So many single columns cost less than a tile.
   static constexpr int64_t kMostSingles = std::min<int64_t>(Shuffle ? 2 : 4, kLanes / 2);
 
  public:
   JS_INLINE Trial(const Problem<T>& p, TrialSpace& space)
       : p_(p),
-        bits_(std::max(kRunBits, ceil_log2(std::min(p.m, p.n)))),
+        bits_(std::max(kPartBits, ceil_log2(std::min(p.m, p.n)))),
         length_(ceil_div(p.n, kShuffle) * kShuffle),
         singles_(p.width % kLanes <= kMostSingles ? p.width % kLanes : 0),
         tiled_(ceil_div(p.width - singles_, kLanes) * kLanes),
@@ -110,10 +112,10 @@ class Trial {
     int64_t fetched = 0;
     std::fill_n(sums, m, Vec{});
     for (int64_t position = 0; position < length_; position += int64_t{1} << bits_, flips += m) {
-      for (int64_t row = 0; row < int64_t{1} << bits_; row += kRun) {
-        transform_run(reinterpret_cast<const Vec*>(tile), position + row, block_ + slot(row));
+      for (int64_t row = 0; row < int64_t{1} << bits_; row += kPart) {
+        transform_part(reinterpret_cast<const Vec*>(tile), position + row, block_ + slot(row));
       }
-      transform_tile(block_, kRunBits, bits_);
+      transform_tile(block_, kPartBits, bits_);
       // The result's memory is fetched in step with the blocks.
       for (; fetched * length_ < (position + (1 << bits_)) * m; ++fetched) {
         __builtin_prefetch(to + fetched * width + columns - 1, 1, 2);
@@ -134,23 +136,29 @@ class Trial {
     }
   }
 
-  JS_INLINE void transform_run(const Vec* tile, int64_t position, Vec* run) {
-    const Vec one = unit<kGroupBits, Vec>();
+  JS_INLINE void transform_part(const Vec* tile, int64_t position, Vec* part) {
+    // Constant strides make spills cheap, so the multipliers help as they do in a short pass.
+    const Vec one = unit<1, Vec>();
     const Vec* from = tile + (Shuffle ? position / kShuffle * kShuffle : position);
     const uint16_t* sources = sources_ + position;
     const T* signs = signs_ + position;
-    for (int64_t at = 0; at < kRun; at += kGroup) {
+    for (int64_t at = 0; at < kPart; at += kGroup) {
+      Vec* const to = part + slot(at);
       butterflies<kGroupBits>(
           one,
           [&](int j) JS_LAMBDA { return from[Shuffle ? sources[at + j] : at + j] * signs[at + j]; },
-          [&](int j, const Vec& v) JS_LAMBDA { run[at + j] = v; });
+          [&](int j, const Vec& v) JS_LAMBDA { to[j] = v; });
     }
-    pass<kGroupBits>(run, kGroup, kGroup);
+    for (Vec* at = part; at < part + kGroup; ++at) {
+      butterflies<kPartBits - kGroupBits>(
+          one, [&](int j) JS_LAMBDA { return at[slot(j * kGroup)]; },
+          [&](int j, const Vec& v) JS_LAMBDA { at[slot(j * kGroup)] = v; });
+    }
   }
 
   // Adjacent positions share a vector, so the lowest bits are left to a sum over its lanes.
   JS_INLINE void sketch_single(const T* column, T* result) {
-    const int64_t count = std::min(kRun * kLanes, int64_t{kShuffle});
+    const int64_t count = std::min(kLanes << kRunBits, int64_t{kShuffle});
     for (int64_t at = 0; at < kLanes << single_bits_; at += count) {
       T* __restrict to = reinterpret_cast<T*>(block_ + slot(at / kLanes));
       if (at >= length_) {
