@@ -6,7 +6,6 @@ import numpy as np
 
 from jaxsketch._core.arithmetic import norm, rescale, scale_rows
 from jaxsketch._core.arrays import Array, namespace
-from jaxsketch.kernels import normal
 from jaxsketch.kernels.control import unless
 from jaxsketch.linalg import cholesky_qr
 from jaxsketch.linalg.factorization import Factorization
@@ -40,9 +39,9 @@ class Equilibrated(NamedTuple):
         )
 
 
-def equilibrate(X: Array) -> Equilibrated:
-    """Reads X once, unless a column is zero or its squares leave the range of the dtype."""
-    xp, info, gram = namespace(X), np.finfo(X.dtype), normal.gram(X, None)
+def equilibrate(X: Array, gram: Array) -> Equilibrated:
+    """Given XᵀX. It reads X only if a column is zero or its squares leave the dtype's range."""
+    xp, info = namespace(X), np.finfo(X.dtype)
     squares = gram.diagonal()
     in_range = (squares > info.tiny / info.eps**2) & (squares < np.inf)
     norms = unless(in_range.all(), xp.sqrt(squares), lambda: norm(X), X)

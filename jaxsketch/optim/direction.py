@@ -11,8 +11,9 @@ from jax import Array
 
 from jaxsketch._core.arithmetic import nan_unless, nonzero, norm
 from jaxsketch._core.checks import MAX_ROWS, as_key, describe, require_function, static_int
+from jaxsketch.kernels.control import unless
 from jaxsketch.optim.curvature import WithoutColumns, as_curvature
-from jaxsketch.optim.damping import Problem, adapt, check_non_negative, read_damping
+from jaxsketch.optim.damping import Problem, adapt, check_non_negative, read_damping, was_cut
 from jaxsketch.optim.example_space import ExampleSpace
 from jaxsketch.optim.method import Method, Proposal
 from jaxsketch.optim.nystrom_cg import NystromCG
@@ -118,7 +119,8 @@ class Direction:
 
         def adapted(taken: Array) -> Array:
             arrays = jax.lax.stop_gradient((problem.extra, taken, gradient, step, found.sizes))
-            return adapt(*arrays, local.is_curve_fit)
+            is_idle = (problem.extra == 0) & ~was_cut(taken)
+            return unless(is_idle, arrays[0], lambda: adapt(*arrays, local.is_curve_fit), arrays)
 
         return step, state, adapted
 

@@ -9,9 +9,7 @@ import optax
 from jax import Array
 
 from jaxsketch._core.arithmetic import nonzero
-from jaxsketch._core.arrays import namespace
 from jaxsketch.kernels.control import while_loop
-from jaxsketch.kernels.offload import offload
 from jaxsketch.linalg.rounding import epsilon
 from jaxsketch.optim.parameters import Parameters
 
@@ -84,18 +82,17 @@ def search(
 
 def _can_resolve(change: Array, value: Array, slack: Array) -> Array:
     """Whether a change in `value` would stand out from its rounding error."""
-    xp, noise = namespace(value), _NOISE * epsilon(value.dtype) * abs(value)
-    return ~(abs(change) <= xp.maximum(noise, slack)) | xp.isinf(value)
+    noise = _NOISE * epsilon(value.dtype) * abs(value)
+    return ~(abs(change) <= jnp.maximum(noise, slack)) | jnp.isinf(value)
 
 
-@offload
 def _outcome(
     packed: Array, first: Array, slope: Array, *value_and_slack: Array
 ) -> tuple[Array, Array]:
-    xp, length = namespace(packed), _Search(*packed).length
-    taken = xp.where(_can_resolve(length * slope, *value_and_slack), length / nonzero(first), 0)
-    taken = xp.where(_can_resolve(first * slope / _WIDE, *value_and_slack), taken, xp.inf)
-    return xp.where(taken == 0, 0, length), taken
+    length = _Search(*packed).length
+    taken = jnp.where(_can_resolve(length * slope, *value_and_slack), length / nonzero(first), 0)
+    taken = jnp.where(_can_resolve(first * slope / _WIDE, *value_and_slack), taken, jnp.inf)
+    return jnp.where(taken == 0, 0, length), taken
 
 
 def _find_length(

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsketch._core.arithmetic import dot, nonzero, norm, rescale, scale_rows
+from jaxsketch._core.arithmetic import dot, nonzero, norm, rescale, scale_rows, squared_norms
 from jaxsketch._core.arrays import Array, namespace
 from jaxsketch.kernels import lapack, normal
 from jaxsketch.kernels.control import while_loop
@@ -80,7 +80,6 @@ class Preconditioner(NamedTuple):
     null: Array
 
 
-@offload
 def precondition(X: Array, problem: Problem, *, debias: bool, to_keep: bool) -> Preconditioner:
     """The preconditioner from X, of shape (m, d).
 
@@ -90,11 +89,22 @@ def precondition(X: Array, problem: Problem, *, debias: bool, to_keep: bool) -> 
         debias: Whether to correct for X being a sketch.
         to_keep: Whether the state is to hold the inverse, which then has a scalar `outer`.
     """
-    xp, (m, d) = namespace(X), X.shape
+    is_tall = len(X) > X.shape[1] if debias else len(X) >= X.shape[1]
+    # The one large product stays with XLA, whose threads are awake.
+    return _precondition(X, normal.gram(X, None) if is_tall else None, problem, debias, to_keep)
+
+
+@offload
+def _precondition(
+    X: Array, gram: Array | None, problem: Problem, debias: bool, to_keep: bool
+) -> Preconditioner:
+    xp = namespace(X)
     valid = (problem.damping >= 0).all()
     problem = problem._replace(damping=xp.where(valid, problem.damping, 0))
-    is_tall = m > d if debias else m >= d
-    found, norms = _tall(X, problem, debias) if is_tall else _woodbury(X, problem, debias, to_keep)
+    if gram is None:
+        found, norms = _woodbury(X, problem, debias, to_keep)
+    else:
+        found, norms = _tall(X, gram, problem, debias)
     curved = (norms > 0) | (problem.damping > 0)
     usable = valid & curved.any() & xp.isfinite(norms).all()
     usable &= xp.isfinite(found.inverse.matrix).all() & xp.isfinite(found.inverse.shrink)
@@ -114,9 +124,9 @@ def precondition(X: Array, problem: Problem, *, debias: bool, to_keep: bool) -> 
     )
 
 
-def _tall(X: Array, problem: Problem, debias: bool) -> tuple[Preconditioner, Array]:
+def _tall(X: Array, gram: Array, problem: Problem, debias: bool) -> tuple[Preconditioner, Array]:
     """By a factorisation of order d, and a second if there is extra damping; and X's norms."""
-    xp, (m, d), matrix = namespace(X), X.shape, equilibrate(X)
+    xp, (m, d), matrix = namespace(X), X.shape, equilibrate(X, gram)
     root = xp.sqrt(problem.damping)
     own = xp.hypot(matrix.norms, root)
     sizes = parameter_sizes(own, problem)
@@ -150,10 +160,11 @@ def _tall(X: Array, problem: Problem, debias: bool) -> tuple[Preconditioner, Arr
 def _debiased(factor: Factorization, ridge: Array, m: int) -> tuple[Array, Array]:
     """The whitener of XᵀX/(1 - q) + λ, and q, from that of XᵀX + ridge with ridge = (1 - d/m) λ."""
     xp, W, d = namespace(ridge), factor.unscaled_whitener, len(ridge)
+    if m >= _AMPLE_ROWS * d:
+        ridge_share = (ridge * squared_norms(W, 1)).sum()
+        return W * (1 - d / m) ** 0.5, (factor.rank.astype(W.dtype) - ridge_share) / m
     # In W's basis XᵀX + ridge is the identity, and the ridge alone is ridge_rootᵀ ridge_root.
     ridge_root = scale_rows(W, xp.sqrt(ridge))
-    if m >= _AMPLE_ROWS * d:
-        return W * (1 - d / m) ** 0.5, (factor.rank.astype(W.dtype) - (ridge_root**2).sum()) / m
     ridge_part, V = _eigh(normal.gram(ridge_root, None) + xp.diag((~factor.kept).astype(W.dtype)))
     ridge_part = xp.minimum(ridge_part, 1)
     data, ridges = 1 - ridge_part, ridge_part / (1 - d / m)

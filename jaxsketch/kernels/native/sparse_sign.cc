@@ -311,7 +311,7 @@ struct Plan {
     const int64_t row_bytes = width * sizeof(T), flat_bytes = m * row_bytes;
     // In sorted order, the operand is read from memory once for each entry of a column.
     sorted = by_rows && row_bytes >= 2 * kShortestRun &&
-             m * (nonzeros == 1 ? row_bytes : kShortestRun) > kCacheBytes;
+             m * (nonzeros <= 2 ? row_bytes : kShortestRun) > kCacheBytes;
     const int64_t work = std::max(row_bytes, kCacheLine) * nonzeros;
     const int64_t segment_rows = std::max(kRowsPerSegmentRow * m, kParallelBytes / work);
     segments = std::clamp<int64_t>(n / segment_rows, 1, kMaxSegments);
