@@ -114,9 +114,10 @@ def newton() -> Solver:
 
 
 def adam(seconds: float) -> Solver:
-    """Its schedule ends with the time. A trial run, which is not counted, finds the steps."""
-    trial = history(from_optax(optax.adam(1e-3), ADAM_STRIDE), 0, calls=6)[:, 0]
-    steps = max(int(ADAM_STRIDE * (seconds - trial[1]) / np.median(np.diff(trial[1:]))), 100)
+    """Its schedule ends just in time. A trial run, which is not counted, finds the steps."""
+    trial = history(from_optax(optax.adam(1e-3), ADAM_STRIDE), seconds / 10, calls=2)[:, 0]
+    calls = 0.85 * (seconds - trial[1]) / np.mean(np.diff(trial[1:]))
+    steps = max(int(ADAM_STRIDE * calls), 100)
     rate = optax.warmup_cosine_decay_schedule(0, ADAM_RATE, steps // 20, steps)
     return from_optax(optax.adam(rate, ADAM_DECAY, ADAM_DECAY), ADAM_STRIDE)
 
