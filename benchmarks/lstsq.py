@@ -1,6 +1,6 @@
 """`js.lstsq` against LAPACK, `jnp.linalg.lstsq` and the normal equations, in float64.
 
-It takes about two minutes and 10 GB. With `--grid` it prints only the grid, and saves nothing.
+It takes about three minutes and 10 GB. With `--grid` it prints only the grid, and saves nothing.
 """
 
 import functools

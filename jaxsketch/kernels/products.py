@@ -13,7 +13,7 @@ _FEWEST_TERMS = 2**18
 # The kernel keeps a copy of the right factor, which should stay in the L3 cache.
 _LARGEST_RIGHT_BYTES = 2**23
 # Up to this many rows on the left, the kernel for long sums is the faster.
-_FEW_ROWS = 2
+_FEW_ROWS = 4
 # Elsewhere BLAS may have instructions that the kernel does not use.
 _INSTRUCTION_SETS = ("avx2", "avx512")
 

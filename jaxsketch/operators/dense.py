@@ -143,7 +143,9 @@ class Dense(Stored):
         return map_blocks(lambda rows: squared_norms(dot(A[rows], W), 1), n, size, jnp)
 
     def _multiply_vector(self, x: Array) -> Array:
-        if self._xp is np or len(x) > _NARROW_COLUMNS:
+        if self._xp is np:
+            return self.matmat(x[:, None])[:, 0]
+        if len(x) > _NARROW_COLUMNS:
             return dot(self.array, x)
         return sum(self.array[:, j] * x[j] for j in range(len(x)))
 

@@ -9,7 +9,6 @@ import numpy as np
 
 from jaxsketch._core.arithmetic import (
     abs2,
-    adjoint,
     conj,
     dot,
     nonzero,
@@ -22,6 +21,7 @@ from jaxsketch._core.arrays import Array, namespace, stop_gradient
 from jaxsketch._core.dtypes import is_complex
 from jaxsketch._core.status import Faults, Status
 from jaxsketch.kernels.control import unless
+from jaxsketch.kernels.long_sums import adjoint_product
 from jaxsketch.linalg.factorization import Factorization
 from jaxsketch.linalg.rounding import epsilon, rank_cutoff, rounding_error
 from jaxsketch.operators.base import Operator
@@ -101,7 +101,7 @@ def needs_dropped(
     if xp is not np and A.dtype == np.float32:  # XLA's plain product may be too coarse to tell.
         return _look_into(*arguments)
     z = weigh_rows(A._multiply(v[:, None]), roots).astype(x.dtype)
-    correlation = abs(dot(adjoint(z), r)) / (nonzero(norm(z)) * nonzero(norm(r)))
+    correlation = abs(adjoint_product(z, r)) / (nonzero(norm(z)) * nonzero(norm(r)))
     # Nearly always this plain product shows that there is nothing to look into.
     plain = (len(z) * correlation**2 < 2).all()
     return unless(plain, xp.zeros_like(plain), lambda: _look_into(*arguments), arguments)

@@ -159,7 +159,8 @@ def precondition(plan: Plan, problem: Problem) -> Attempt:
     none = xp.zeros((), np.int32)
     if plan.m == n:
         X, Y = (weigh_rows(x, problem.row_scale) for x in (A._formed(), problem.B))
-        return _factorize(problem, X, Y, none)
+        scale = column_scale(X, problem.ridge)
+        return _factorize(problem, rescale(X, 1 / scale), scale, Y, none)
 
     if plan.gram_first:
         factor, accurate = gram_preconditioner(problem)
@@ -192,12 +193,13 @@ def _redraw(plan: Plan, problem: Problem, draws: Array) -> Attempt:
         Y = namespace(X).zeros((plan.m, problem.B.shape[1]), problem.dtype)
     else:
         Y = S._apply_array(problem.B, roots, None)
-    return _factorize(problem, X, Y, draws + 1)
-
-
-def _factorize(problem: Problem, X: Array, Y: Array, draws: Array) -> Attempt:
     scale = column_scale(X, problem.ridge)
-    X = rescale(X, 1 / scale)
+    X = rescale(X, 1 / scale)  # In NumPy this frees the unscaled sketch.
+    return _factorize(problem, X, scale, Y, draws + 1)
+
+
+def _factorize(problem: Problem, X: Array, scale: Array, Y: Array, draws: Array) -> Attempt:
+    """For an X that is already divided by `scale`."""
     factor = factorize_to_precondition(X, scale, problem.ridge)
     system = NormalEquations(None, None, problem.ridge, factor)
     correlations = adjoint(multiply(adjoint(Y), X.astype(Y.dtype, copy=False)))

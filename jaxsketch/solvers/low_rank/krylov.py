@@ -16,7 +16,6 @@ from jaxsketch._core.arithmetic import (
     adjoint,
     binary_scale,
     conj,
-    dot,
     largest,
     nonzero,
     norm,
@@ -29,6 +28,7 @@ from jaxsketch._core.checks import static_float
 from jaxsketch.kernels import lapack
 from jaxsketch.kernels.buffers import filled, set_rows
 from jaxsketch.kernels.control import while_loop
+from jaxsketch.kernels.products import multiply
 from jaxsketch.linalg.orthonormal import orthonormalized
 from jaxsketch.linalg.rounding import epsilon, rounding_error
 from jaxsketch.linalg.symmetry import hermitian_part, is_unsymmetric
@@ -187,8 +187,8 @@ def _next_block(basis: Array, rows: Array, noise: Array) -> Array:
 
     def purify(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         rows, passes, _ = carry
-        shares = conj(dot(conj(rows), basis.T))
-        rows = rows - dot(shares, basis) + xp.where(passes == 0, level * noise, 0)
+        shares = conj(multiply(conj(rows), basis.T))
+        rows = rows - multiply(shares, basis) + xp.where(passes == 0, level * noise, 0)
         clean = (passes > 0) & ~(squared_norms(shares, None) > 0.25)
         return orthonormalized(rows.T, _ROUGH_INFLATION).T, passes + 1, clean
 
@@ -199,10 +199,10 @@ def _next_block(basis: Array, rows: Array, noise: Array) -> Array:
 def _restarted(bases: _Bases, request: Request) -> tuple[_Bases, Pairs]:
     """Bases of the best pairs in the full ones, and the values and residuals of the wanted ones."""
     xp, rank, kept = namespace(bases.V), request.rank, request.kept
-    left, values, right, unsymmetric = decompose(dot(conj(bases.images), bases.V.T), request)
+    left, values, right, unsymmetric = decompose(multiply(conj(bases.images), bases.V.T), request)
 
     def rotated(rows: Array, rotation: Array) -> Array:
-        return xp.pad(dot(rotation[:, :kept].T, rows), ((0, len(rows) - kept), (0, 0)))
+        return xp.pad(multiply(rotation[:, :kept].T, rows), ((0, len(rows) - kept), (0, 0)))
 
     U = None if bases.U is None else rotated(bases.U, left)
     V, images = rotated(bases.V, right), rotated(bases.images, left)
