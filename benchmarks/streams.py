@@ -60,8 +60,10 @@ def long_stream(gib: float) -> dict[str, Any]:
     sketching: dict[str, list[float]] = {isa: [] for isa in sets}
     begin = time.perf_counter()
     jax.block_until_ready(js.streaming.solve(js.streaming.update(empty(), *generate(np.uint32(0)))))
-    compiling, state, begin = time.perf_counter() - begin, empty(), time.perf_counter()
-    block, waited = None, 0.0
+    compiling, state = time.perf_counter() - begin, empty()
+    for isa in sets:  # Each compiles its own additions.
+        harness.with_kernels(isa, js.streaming.update, empty(), *generate(np.uint32(0)))
+    block, waited, begin = None, 0.0, time.perf_counter()
     for index in range(count):
         isa = sets[index // BLOCKS_PER_TURN % len(sets)]
         if index % BLOCKS_PER_TURN == 0:
@@ -147,10 +149,10 @@ def contestants() -> dict[str, Callable[[], Any]]:
     def consume(source: Any) -> js.streaming.Stream:
         return js.streaming.consume(empty(), source, progress=False)
 
-    consume((host, b))
     in_memory, arguments = jax.jit(lambda S, A, b: (S @ A, S @ b)), (S, A, jnp.asarray(b))
     for isa in harness.instruction_sets():
         jax.block_until_ready(harness.with_kernels(isa, in_memory, *arguments))
+        harness.with_kernels(isa, consume, (host, b))
     return {
         "In memory: `S @ A` and `S @ b`": lambda: in_memory(*arguments),
         "`consume`, whole arrays, read in place": lambda: consume((host, b)),

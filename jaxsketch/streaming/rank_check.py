@@ -13,8 +13,9 @@ import numpy as np
 from jaxsketch._core.arithmetic import abs2, largest, nonzero, rescale, squared_norms
 from jaxsketch._core.arrays import Array, namespace
 from jaxsketch._core.checks import as_key
-from jaxsketch.kernels import lapack, seeding
+from jaxsketch.kernels import lapack, normal, seeding
 from jaxsketch.kernels.sharding import vary_alike
+from jaxsketch.linalg.cholesky_qr import factorize_unscaled_gram, gram_suffices
 from jaxsketch.linalg.factorization import Factorization, column_scale
 from jaxsketch.operators.base import Operator
 from jaxsketch.operators.dense import Dense
@@ -55,6 +56,10 @@ def telling_rows(d: int) -> slice:
 def shows_full_rank(top: Array, *, split: bool = False) -> Array:
     """Whether some rows of a sketch have full rank beyond doubt. `split` ones have 48 bits."""
     xp, floor = namespace(top), _CERTAIN * (SPLIT_NOISE if split else np.finfo(top.dtype).eps)
+    if xp is np:  # After a QR, LAPACK's threads would spin while the next piece is sketched.
+        factor = factorize_unscaled_gram(normal.gram(top, None), None)
+        if gram_suffices(factor, len(top), top.dtype) and factor.condition * floor < 1:
+            return np.True_
     R = lapack.qr(rescale(top, 1 / column_scale(top)), mode="r")
     unit, identity = rescale(R, nonzero(squared_norms(R)) ** -0.5), xp.eye(len(R), dtype=R.dtype)
     regular = (abs(unit.diagonal()) > floor).all()
