@@ -7,6 +7,7 @@ and dispatch quickly.
 
 import atexit
 import contextlib
+import contextvars
 import ctypes
 import dataclasses
 import functools
@@ -23,7 +24,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import batching, mlir
 
-from jaxsketch._core.inputs import is_traced
+from jaxsketch._core.inputs import aligned_empty, is_traced
 from jaxsketch.kernels import backend, direct
 from jaxsketch.kernels.primitive import all_native
 
@@ -53,6 +54,8 @@ class _Call:
 
 # Never pruned: a program may still be running after JAX has dropped its last reference to it.
 _calls: dict[int, _Call] = {}
+# XLA's buffer for the first result of the call that this thread is running, until it is taken.
+_first_buffer = contextvars.ContextVar[np.ndarray | None]("first_buffer", default=None)
 
 
 def offload(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -86,6 +89,18 @@ def offload(function: Callable[Arguments, Result]) -> Callable[Arguments, Result
         return jax.tree.unflatten(traced.out_tree, results)
 
     return offloaded
+
+
+def new_first_result(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An uninitialised array, of which no result but the first may be a view.
+
+    In an offloaded function it is XLA's own buffer if that fits, which spares a copy.
+    """
+    buffer = _first_buffer.get()
+    if buffer is None or (buffer.shape, buffer.dtype) != (shape, dtype):
+        return aligned_empty(shape, dtype)
+    _first_buffer.set(None)
+    return buffer
 
 
 @functools.partial(jax.jit, static_argnums=0, inline=True)
@@ -169,7 +184,11 @@ def _run(call: _Call, buffers: list[np.ndarray]) -> None:
     for operand in buffers[:count]:
         operand.flags.writeable = False
     with np.errstate(all="ignore"), jax.enable_x64(call.x64), backend.use_kernels(call.kernels):
-        results = jax.tree.leaves(call(*buffers[:count]))
+        token = _first_buffer.set(next(iter(buffers[count:]), None))
+        try:
+            results = jax.tree.leaves(call(*buffers[:count]))
+        finally:
+            _first_buffer.reset(token)
         for buffer, result in zip(buffers[count:], results, strict=True):
             if np.shape(result) != buffer.shape:
                 raise ValueError(f"A result of shape {buffer.shape} came as {np.shape(result)}.")

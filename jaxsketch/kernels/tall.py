@@ -8,8 +8,8 @@ import scipy.linalg
 
 from jaxsketch._core.arithmetic import dot, rescale
 from jaxsketch._core.arrays import Array, namespace
-from jaxsketch._core.inputs import aligned_empty
 from jaxsketch.kernels import lapack
+from jaxsketch.kernels.offload import new_first_result
 
 # Blocks of about this many entries keep temporaries small, and sizes within the 32 bits of BLAS.
 _BLOCK_ENTRIES = 2**21
@@ -22,10 +22,10 @@ def _row_blocks(X: np.ndarray) -> list[slice]:
 
 
 def scaled_columns(A: Array, order: Array, scale: Array) -> Array:
-    """`A[:, order] * scale`, as a new row-major array."""
+    """`A[:, order] * scale`, as a new row-major array that is to become the first result."""
     if namespace(A) is not np:
         return rescale(A[:, order], scale)
-    X, in_order = aligned_empty(A.shape, A.dtype), (np.diff(order) > 0).all()
+    X, in_order = new_first_result(A.shape, A.dtype), (np.diff(order) > 0).all()
 
     def fill(rows: slice) -> None:
         with np.errstate(all="ignore"):

@@ -13,7 +13,7 @@ from support import KEY, assert_close, needs_native, normal
 import jaxsketch as js
 from jaxsketch._core.arrays import namespace
 from jaxsketch.kernels.normal import gram
-from jaxsketch.kernels.offload import offload
+from jaxsketch.kernels.offload import new_first_result, offload
 
 pytestmark = needs_native
 A = normal((3000, 4))
@@ -116,3 +116,14 @@ def test_processes_agree_on_the_program_and_exit_with_calls_in_flight():
     runs = [subprocess.run(command, capture_output=True, text=True, timeout=120) for _ in range(2)]
     assert [(run.returncode, run.stderr) for run in runs] == [(0, "")] * 2
     assert "jaxsketch_offload" in runs[0].stdout and runs[0].stdout == runs[1].stdout
+
+
+def test_the_buffer_of_the_first_result_is_lent_once():
+    def function(x):
+        if not isinstance(x, np.ndarray):
+            return 2 * x, 3 * x
+        first, second = (new_first_result(x.shape, x.dtype) for _ in range(2))
+        return np.multiply(2, x, out=first), np.multiply(3, x, out=second)
+
+    x = np.arange(6.0, dtype=np.float32)
+    np.testing.assert_array_equal(jax.jit(offload(function))(x), [2 * x, 3 * x])
