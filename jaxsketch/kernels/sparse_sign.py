@@ -71,8 +71,9 @@ class SparseOperandKernel(BlockKernel):
     """The sketch of a sparse matrix of some `shape`, flattened, as a linear map of its non-zeros.
 
     So the operand is one column, with a row for each non-zero. The state is `seeds`, their int32
-    `indices` of shape (count, 2), and the counter of the matrix's first row. Indices out of range
-    are padding. The native twin is in native/sparse_sign_coo.cc.
+    `indices` of shape (count, 2), and the counter of the matrix's first row. As in BCOO, negative
+    indices count from the end, and those out of range are padding. The native twin is in
+    native/sparse_sign_coo.cc.
     """
 
     sketch: SparseSignKernel
@@ -104,6 +105,6 @@ class SparseOperandKernel(BlockKernel):
     ) -> tuple[tuple[Array, Array], Array]:
         (seeds, indices, start), (n, k) = state, self.shape
         sources, targets = indices.at[numbers[:, 0]].get(mode="fill", fill_value=n).T
-        real = jnp.finfo(dtype).dtype
+        sources, real = jnp.where(sources < 0, sources + n, sources), jnp.finfo(dtype).dtype
         rows, values = self.sketch.entries(counter.add(start, sources), real, seeds)
-        return (rows, jnp.where(sources < n, targets, k)[None]), values
+        return (rows, jnp.where((sources >= 0) & (sources < n), targets, k)[None]), values

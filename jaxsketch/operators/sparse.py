@@ -189,6 +189,26 @@ class HostSparse(Sparse):
         return self._by_columns[:, indices].toarray()
 
 
+class UncheckedSparse(Sparse):
+    """A BCOO matrix's own arrays, whose indices may be negative and whose padding is arbitrary.
+
+    It spares a copy of them all, but only a kernel that follows BCOO's rules may read it.
+    """
+
+    def _on_host(self) -> None:  # type: ignore[override]
+        return None
+
+
+def as_unchecked_sparse(value: Any) -> UncheckedSparse | None:
+    """`value` without a copy, if it is a BCOO matrix with the usual layout and types."""
+    if not (isinstance(value, BCOO) and value.ndim == value.n_sparse == 2):
+        return None
+    if value.indices.dtype != np.int32 or np.dtype(value.dtype).char not in "fdFD":
+        return None
+    require_indexable("The operand", value)
+    return UncheckedSparse(value.shape, value.data, value.indices)
+
+
 def _take(x: Array, indices: Array) -> Array:
     return x.at[indices].get(mode="fill", fill_value=0)
 

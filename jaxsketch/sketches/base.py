@@ -97,7 +97,7 @@ class Sketch(_Record):
         """
         self._check_single()
         warn_if_misaligned(A=A, scale=scale)
-        A = as_operand("The operand", A, in_place=True)
+        A = self._as_operand(A, scale)
         if A.ndim == 0:
             raise ValueError("A sketch applies to a vector or a matrix, got a scalar.")
         n, rows = self.shape[1], A.shape[0 if A.ndim == 1 else -2]
@@ -168,6 +168,10 @@ class Sketch(_Record):
 
     def _check_single(self) -> None:
         """Raises if this is a batch of sketches, as `jax.vmap` returns it."""
+
+    def _as_operand(self, value: Any, scale: Any) -> Operator:
+        """The first argument of `apply` as an operator."""
+        return as_operand("The operand", value, in_place=True)
 
     def _reads_in_place(self) -> bool:
         """Whether a native kernel applies it to a whole NumPy array without a copy."""

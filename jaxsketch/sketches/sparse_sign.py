@@ -12,7 +12,8 @@ from jaxsketch._core.checks import static_int
 from jaxsketch._core.pytree import static
 from jaxsketch.kernels import columns, counter, seeding
 from jaxsketch.kernels.sparse_sign import SparseOperandKernel, SparseSignKernel
-from jaxsketch.operators.sparse import Sparse
+from jaxsketch.operators.base import Operator
+from jaxsketch.operators.sparse import Sparse, as_unchecked_sparse
 from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.columnwise import ColumnwiseSketch
 from jaxsketch.sketches.family import family_arguments
@@ -63,6 +64,10 @@ class SparseSign(ColumnwiseSketch):
     def _rules(self) -> RowRules:
         name = "count_sketch" if self.nonzeros == 1 else "sparse_sign"
         return SparseSignRules(name, nonzeros=self.nonzeros)
+
+    def _as_operand(self, value: Any, scale: Any) -> Operator:
+        # NaN in the padding would reach the derivative of a scale.
+        return (scale is None and as_unchecked_sparse(value)) or super()._as_operand(value, scale)
 
     def _apply_sparse(self, x: Sparse, scale: Array | None, start: Array | None) -> Array:
         x, origin = x._scale_rows(scale), counter.words(0)

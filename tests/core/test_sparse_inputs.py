@@ -35,6 +35,20 @@ def test_every_path_sees_the_dense_form(name):
     assert_close(state.SA, js.mixed_srht(KEY, 16, SHAPE[0]) @ dense)
 
 
+@pytest.mark.parametrize("kernels", ["auto", "portable"])
+def test_a_sparse_sketch_follows_bcoos_rules_without_a_copy(kernels):
+    places = np.vstack([PLACES, [[3, -4], [-(2**31), 0]]]).astype(np.int32)
+    values, S = jnp.append(VALUES, jnp.full(2, np.nan)), js.sparse_sign(KEY, 16, SHAPE[0])
+    dense = S.todense()
+
+    def gradient_of(product):
+        return jax.value_and_grad(lambda x: jnp.sum(product(BCOO((x, places), shape=SHAPE)) ** 2))
+
+    with js.use_kernels(kernels):
+        found = quick_jit(gradient_of(lambda A: S @ A))(values)
+    jax.tree.map(assert_close, found, quick_jit(gradient_of(lambda A: dense @ A.todense()))(values))
+
+
 @pytest.mark.slow
 def test_a_wide_matrix_ignores_its_padding():
     A = ODD["negative indices and padding"]()

@@ -28,6 +28,11 @@ struct Problem {
   Isa isa;
 };
 
+// A negative index counts from the end. One that is negative even then lands past the end.
+inline uint32_t wrapped(uint32_t index, int64_t size) {
+  return int32_t(index) < 0 ? index + uint32_t(size) : index;
+}
+
 // Calls visit(row of the result, factor, first, last) for each entry of the sketch that meets a
 // run [first, last) of non-zeros in one row.
 template <typename T, typename F>
@@ -40,7 +45,7 @@ void for_each_run(const Problem<T>& p, Workspace& space, const F& visit) {
     int64_t count = 0;
     // Without a branch on the rows, whose lengths are unpredictable.
     for (; e < p.end && count < kDrawn; ++e) {
-      rows[count] = p.indices[2 * e];
+      rows[count] = wrapped(p.indices[2 * e], p.n);
       ends[count] = e + 1;
       count += e + 1 == p.end || p.indices[2 * e + 2] != p.indices[2 * e];
     }
@@ -65,7 +70,7 @@ void scatter(const Problem<T> p, int64_t top, int64_t bottom, Sum* sums, Workspa
     if (row < top || row >= bottom) return;
     Sum* to = sums + (row - top) * p.k * Parts;
     for (int64_t e = first; e < last; ++e) {
-      const int64_t column = p.indices[2 * e + 1];
+      const int64_t column = wrapped(p.indices[2 * e + 1], p.k);
       if (column >= p.k) continue;
       for (int c = 0; c < Parts; ++c) to[column * Parts + c] += factor * p.data[e * Parts + c];
     }
@@ -90,7 +95,7 @@ void gather(const Problem<T> p, const T* flat, Workspace& space) {
   for_each_run(p, space, [=](int64_t row, T factor, int64_t first, int64_t last) JS_LAMBDA {
     const T* from = flat + row * p.k * Parts;
     for (int64_t e = first; e < last; ++e) {
-      const int64_t column = p.indices[2 * e + 1];
+      const int64_t column = wrapped(p.indices[2 * e + 1], p.k);
       if (column >= p.k) continue;
       for (int c = 0; c < Parts; ++c) p.data[e * Parts + c] += factor * from[column * Parts + c];
     }
