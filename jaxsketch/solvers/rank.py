@@ -101,7 +101,7 @@ def needs_dropped(
     if xp is not np and A.dtype == np.float32:  # XLA's plain product may be too coarse to tell.
         return _look_into(*arguments)
     z = weigh_rows(A._multiply(v[:, None]), roots).astype(x.dtype)
-    correlation = abs(adjoint_product(z, r)) / (nonzero(norm(z)) * nonzero(norm(r)))
+    correlation = abs(adjoint_product(z, r))[0] / (nonzero(norm(z)) * nonzero(norm(r)))
     # Nearly always this plain product shows that there is nothing to look into.
     plain = (len(z) * correlation**2 < 2).all()
     return unless(plain, xp.zeros_like(plain), lambda: _look_into(*arguments), arguments)
