@@ -223,6 +223,10 @@ class Operator:
         """A x."""
         return self._in_own_type(self.matmat, x, self.shape[0])
 
+    def _multiply_vector(self, x: Array) -> Array:
+        """A x for one vector, as a check needs it now and then."""
+        return self._multiply(x[:, None])[:, 0]
+
     def _multiply_transposed(self, y: Array) -> Array:
         """Aᵀ y."""
         return self._in_own_type(self.rmatmat, y, self.shape[1])

@@ -46,9 +46,6 @@ class Stored(Operator):
         wrong = ~(image <= tolerance * self._row_sizes(sizes)) | (image == np.inf)
         return ~(wrong if weights is None else wrong & (weights > 0)).any()
 
-    def _multiply_vector(self, x: Array) -> Array:
-        return self._multiply(x[:, None])[:, 0]
-
 
 def split_products(a: Array, x: Array, sizes: Array) -> tuple[Array, Array]:
     """The float32 products a x as coarse parts that add up to `sizes` without rounding, and rests.

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._core.arithmetic import weigh_rows
+from jaxsketch._core.arithmetic import dot, weigh_rows
 from jaxsketch._core.checks import describe, require_function
 from jaxsketch._core.inputs import is_sparse, require_dense_room
 from jaxsketch._core.pytree import static
+from jaxsketch.kernels.control import map_blocks
 from jaxsketch.kernels.sharding import vary_alike
 from jaxsketch.operators.closure import Closure
 from jaxsketch.operators.functions import Jacobian
@@ -33,6 +34,11 @@ class RowwiseJacobian(Jacobian):
 
     def rows(self, indices: Array) -> Array:
         return self.gradients(jnp.asarray(indices))
+
+    def _multiply_vector(self, x: Array) -> Array:
+        # A product with the whole batch would reserve memory for a copy of it without gaps.
+        (n, d), x = self.shape, x.astype(self.dtype)
+        return map_blocks(lambda i: dot(self.rows(i), x), n, max(_BLOCK_ENTRIES // d, 1), jnp)
 
     def _sketched(self, S: Any, scale: Array | None = None, start: Array | None = None) -> Array:
         if scale is not None or start is not None:

@@ -78,7 +78,7 @@ def _hidden_decrement(local: LocalCurvature, problem: Problem, found: Preconditi
     B, r, damping = jax.lax.stop_gradient((local.root, local.residual, problem.damping))
 
     def measure() -> Array:
-        z = (B @ found.null).astype(r.dtype)
+        z = B._multiply_vector(found.null).astype(r.dtype)
         slope, image, size = jnp.abs(jnp.sum(z * r)), jnp.linalg.norm(z), jnp.linalg.norm(r)
         # The null vector has length one in the units of B's columns.
         return jnp.where(slope > eps / 2 * size, slope / nonzero(image), 0).astype(zero.dtype)
