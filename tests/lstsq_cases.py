@@ -1,8 +1,6 @@
 """Problems and independent answers for the tests of `js.lstsq`."""
 
-import jax
 import numpy as np
-import pytest
 import scipy.linalg
 from support import KEY, normal
 
@@ -13,15 +11,6 @@ N, D = 2053, 20
 # Options that send an N × D problem down the sketched path, and down the one chosen from its shape.
 SKETCHED, AUTOMATIC = {"m": 8 * D}, {}
 PATHS = {"sketched": SKETCHED, "automatic": AUTOMATIC}
-
-
-@pytest.fixture
-def quick_compiles():
-    """Compiling takes nearly all the time here, and optimising takes almost half of that."""
-    before = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)
 
 
 def solve(A, b, options=SKETCHED, **more):

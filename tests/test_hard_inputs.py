@@ -28,6 +28,8 @@ from support import KEY, normal
 import jaxsketch as js
 from jaxsketch import montecarlo as mc
 
+pytestmark = pytest.mark.optimized
+
 
 @pytest.fixture(autouse=True)
 def _x64():

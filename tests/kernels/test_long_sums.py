@@ -10,6 +10,8 @@ from support import assert_close, normal
 from jaxsketch.kernels.long_sums import adjoint_product, gram_matrix
 from jaxsketch.operators.conversion import as_operand
 
+pytestmark = pytest.mark.optimized
+
 # A block of 1,024 equal terms is added plainly, which can err by this many epsilons.
 BLOCK_ERROR = 256
 

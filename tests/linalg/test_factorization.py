@@ -4,12 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from lstsq_cases import quick_compiles as quick_compiles
 from support import normal
 
 from jaxsketch.linalg.cholesky_qr import factorize, factorize_to_precondition
-
-pytestmark = pytest.mark.usefixtures("quick_compiles")
 
 
 def with_singular_values(m, values, dtype=float):

@@ -15,6 +15,8 @@ import jaxsketch as js
 from jaxsketch import montecarlo as mc
 from jaxsketch.montecarlo import instances
 
+pytestmark = pytest.mark.optimized
+
 N, D, M = 129, 4, 24
 A = normal((N, D)) @ np.triu(np.ones((D, D)))
 REACH = scipy.stats.norm.isf(FALSE_ALARM / 2)

@@ -12,6 +12,8 @@ from support import KEY, mean_is, normal, rate_is_at_most
 import jaxsketch as js
 from jaxsketch import montecarlo as mc
 
+pytestmark = pytest.mark.optimized
+
 M = 24
 SCORES = {
     "chi-squared": lambda x, y: M * (x @ x),

@@ -12,6 +12,8 @@ from support import FALSE_ALARM, KEY, ROOT, data_file, mean_is, rate_is_at_most
 import jaxsketch as js
 from jaxsketch import montecarlo as mc
 
+pytestmark = pytest.mark.optimized
+
 read_problem = runpy.run_path(str(ROOT / "examples" / "_datasets.py"))["read_problem"]
 D, M, TRIALS = 64, 787, 300
 

@@ -18,6 +18,8 @@ from support import KEY, normal, rate_is_at_most
 import jaxsketch as js
 from jaxsketch.montecarlo import instances
 
+pytestmark = pytest.mark.optimized
+
 DELTA = 0.01
 
 

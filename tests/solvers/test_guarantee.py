@@ -14,6 +14,8 @@ from support import KEY, data_file, rate_is_at_most
 import jaxsketch as js
 from jaxsketch.montecarlo import instances
 
+pytestmark = pytest.mark.optimized
+
 EPS, DELTA, TRIALS = 0.5, 0.01, 4000
 N, D = 4096, 8
 

@@ -17,6 +17,8 @@ from support import KEY, normal, rate_is_at_most
 import jaxsketch as js
 from jaxsketch.montecarlo import instances
 
+pytestmark = pytest.mark.optimized
+
 DELTAS = [1e-2, 1e-3, 1e-6, 1e-9]
 
 

@@ -12,12 +12,9 @@ import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from lstsq_cases import PATHS, D, N, assert_solves, conditioned, reference, solve
-from lstsq_cases import quick_compiles as quick_compiles
 from support import KEY, assert_close, needs_native, normal
 
 import jaxsketch as js
-
-pytestmark = pytest.mark.usefixtures("quick_compiles")
 
 A0, B0 = normal((N, D)), normal(N, seed=1)
 WEIGHTS = np.abs(normal(N, seed=2)) * (np.arange(N) % 3 > 0)

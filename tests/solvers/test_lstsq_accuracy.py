@@ -18,10 +18,11 @@ from lstsq_cases import (
     householder,
     solve,
 )
-from lstsq_cases import quick_compiles as quick_compiles
 from support import data_file, normal
 
 import jaxsketch as js
+
+pytestmark = pytest.mark.optimized
 
 GRIDS = {
     np.float64: ([1, 1e2, 1e4, 1e6, 1e8, 1e10, 1e12], [0, 1e-12, 1e-8, 1e-4, 1, 1e3]),
@@ -115,7 +116,6 @@ def nist_case(name, route):
     ("name", "route"),
     [nist_case(name, route) for name in NIST for route in ("as given", "repeated", "sketched")],
 )
-@pytest.mark.usefixtures("quick_compiles")
 def test_nist_sets_are_within_one_digit_of_householder(name, route):
     A, b, certified = load_nist(name)
     if route != "as given":
@@ -132,7 +132,6 @@ def test_nist_sets_are_within_one_digit_of_householder(name, route):
     "name", ["illc1033", "well1033", pytest.param("well1850", marks=pytest.mark.slow)]
 )
 @pytest.mark.parametrize("sketched", [False, True])
-@pytest.mark.usefixtures("quick_compiles")
 def test_harwell_boeing_problems_agree_with_a_dense_solve(name, sketched):
     A = scipy.io.mmread(data_file(f"harwell-boeing/{name}.mtx.gz"), spmatrix=False).tocsr()
     b = scipy.io.mmread(data_file(f"harwell-boeing/{name}_rhs1.mtx.gz"), spmatrix=False)[:, 0]

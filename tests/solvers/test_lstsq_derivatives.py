@@ -8,14 +8,11 @@ import lineax as lx
 import numpy as np
 import pytest
 from jax.experimental.sparse import BCOO
-from lstsq_cases import quick_compiles as quick_compiles
 from lstsq_cases import reference, solve
 from support import KEY, assert_close, normal
 
 import jaxsketch as js
 from jaxsketch.lineax import SketchedLeastSquares
-
-pytestmark = pytest.mark.usefixtures("quick_compiles")
 
 OPTIONS = {"m": 40}
 STEP = 1e-5

@@ -7,12 +7,9 @@ import numpy as np
 import pytest
 import scipy.linalg
 from lstsq_cases import assert_solves, reference
-from lstsq_cases import quick_compiles as quick_compiles
 from support import KEY, normal
 
 import jaxsketch as js
-
-pytestmark = pytest.mark.usefixtures("quick_compiles")
 
 FORM = {js.Kronecker: np.kron, js.KhatriRao: scipy.linalg.khatri_rao}
 
