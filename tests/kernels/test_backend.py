@@ -84,7 +84,7 @@ def test_kernels_are_clean_under_address_sanitizer(tmp_path):
     if platform.system() != "Linux" or not shutil.which("g++"):
         pytest.skip("needs g++ on Linux")
     library = tmp_path / "sanitized.so"
-    flags = ["-std=c++17", "-O1", "-fsanitize=address", "-shared", "-fPIC", "-pthread"]
+    flags = ["-std=c++17", "-O0", "-fsanitize=address", "-shared", "-fPIC", "-pthread"]
     subprocess.run(
         ["g++", *flags, "-isystem", jax.ffi.include_dir(), *_sources(), "-o", library], check=True
     )
