@@ -235,8 +235,8 @@ ffi::Error fourier(ffi::ThreadPool pool, int64_t widest, int64_t batch_rank, int
     const ffi::AnyBuffer& flat = Transposed ? operand : *result;
     const Batch batch(*result, batch_rank);
     const int64_t n = batch.dim(tall, 0), width = batch.dim(tall, 1) * parts;
-    // The narrowest vectors that hold a row, so that a thin operand gets a small tile.
-    const int64_t isa = std::clamp<int64_t>(ceil_log2(width * sizeof(T)) - 4, 0, widest);
+    // A thin operand gets a small tile.
+    const int64_t isa = narrowest_isa(width * sizeof(T), widest);
     const int64_t lanes = (16 << isa) / sizeof(T), tiles = ceil_div(width, lanes);
     const int64_t tasks = batch.size() * tiles, tile_bytes = length * lanes * sizeof(T);
     const int64_t threads = thread_count(pool, tasks * tile_bytes);

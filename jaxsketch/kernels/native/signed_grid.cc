@@ -225,7 +225,7 @@ ffi::Error signed_grid(ffi::ThreadPool pool, int64_t widest, int64_t batch_rank,
     const Batch batch(*y, batch_rank);
     const int64_t n = batch.dim(x, 0), m = batch.dim(*y, 0), width = batch.dim(x, 1) * parts;
     // A task takes a cache line of each row, or one vector if that holds all.
-    const int64_t isa = std::clamp<int64_t>(ceil_log2(width * sizeof(T)) - 4, 0, widest);
+    const int64_t isa = narrowest_isa(width * sizeof(T), widest);
     const bool one_vector = width * sizeof(T) <= size_t{16} << isa;
     const int64_t columns = kCacheLine / sizeof(T), tiles = ceil_div(width, columns);
     const int64_t threads = thread_count(pool, batch.size() * tiles * n * m / 4);

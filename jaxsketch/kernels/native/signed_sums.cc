@@ -63,7 +63,7 @@ ffi::Error signed_sums(ffi::ThreadPool pool, int64_t widest, int64_t batch_rank,
     using T = decltype(zero);
     const Batch batch(*y, batch_rank);
     const int64_t n = batch.dim(x, 0), m = batch.dim(*y, 0), width = batch.dim(x, 1) * parts;
-    const int64_t isa = std::clamp<int64_t>(ceil_log2(width * sizeof(T)) - 4, 0, widest);
+    const int64_t isa = narrowest_isa(width * sizeof(T), widest);
     const int64_t lanes = (16 << isa) / sizeof(T), tiles = ceil_div(width, lanes);
     const int64_t steps = ceil_div(n, kStepRows);
     const int64_t step_codes = ceil_div(m, kGroup) * kGroup * kTables;

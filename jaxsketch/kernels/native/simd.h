@@ -5,6 +5,7 @@
 // instruction can leak into code that a narrower processor runs.
 #pragma once
 
+#include <algorithm>
 #include <cstdint>
 #include <cstring>
 #include <type_traits>
@@ -87,5 +88,10 @@ void with_isa([[maybe_unused]] Isa isa, const F& body) {
 JS_INLINE constexpr int64_t ceil_div(int64_t a, int64_t b) { return (a + b - 1) / b; }
 
 JS_INLINE int ceil_log2(uint64_t n) { return n <= 1 ? 0 : 64 - __builtin_clzll(n - 1); }
+
+// The number of the first instruction set, up to `widest`, whose vectors hold a row.
+inline int64_t narrowest_isa(uint64_t row_bytes, int64_t widest) {
+  return std::clamp<int64_t>(ceil_log2(row_bytes) - 4, 0, widest);
+}
 
 }  // namespace jaxsketch
