@@ -1,6 +1,7 @@
 """The types to compute in."""
 
 import functools
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
@@ -34,6 +35,11 @@ def is_complex(dtype: DTypeLike) -> bool:
 def is_rounded(dtype: Any) -> bool:
     """Whether JAX's current mode rounds arrays of this type to fewer digits."""
     return jax.dtypes.canonicalize_dtype(dtype) != dtype
+
+
+def mode_that_keeps(dtype: Any) -> AbstractContextManager[Any]:
+    """A context with 64-bit mode on, if it is on already or this type would be rounded without."""
+    return jax.enable_x64(jax.enable_x64.value or is_rounded(dtype))
 
 
 def with_precision_of(dtype: DTypeLike, other: Any) -> np.dtype:

@@ -24,6 +24,7 @@ from jax.interpreters import mlir
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 from jax.typing import DTypeLike
 
+from jaxsketch._core.dtypes import mode_that_keeps
 from jaxsketch.kernels import counter
 
 # A label for each axis of an array, or None for an axis that stays whole.
@@ -228,8 +229,7 @@ def _lower_untyped(
 @contextlib.contextmanager
 def _local_settings(dtype: DTypeLike) -> Iterator[None]:
     # The compiler calls back on its own thread, which `with jax.enable_x64()` does not reach.
-    x64 = jax.enable_x64.value or jax.dtypes.canonicalize_dtype(dtype) != dtype
-    with jax.sharding.use_abstract_mesh(_NO_MESH), jax.enable_x64(x64):
+    with jax.sharding.use_abstract_mesh(_NO_MESH), mode_that_keeps(dtype):
         yield
 
 

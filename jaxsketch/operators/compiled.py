@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxsketch._core.arrays import Array
-from jaxsketch._core.dtypes import is_rounded
+from jaxsketch._core.dtypes import mode_that_keeps
 from jaxsketch.kernels import backend
 from jaxsketch.operators.base import Operator, Wrapper
 
@@ -28,7 +28,7 @@ class Compiled(Wrapper):
     def _call(self, method: str, *arguments: Any) -> Any:
         if backend.is_tracing():
             return getattr(self.inner, method)(*arguments)
-        with jax.enable_x64(jax.enable_x64.value or is_rounded(self.dtype)):
+        with mode_that_keeps(self.dtype):
             return jax.tree.map(np.asarray, _call_compiled(method, self.inner, *arguments))
 
     def matmat(self, x: Array) -> Array:

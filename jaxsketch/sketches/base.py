@@ -12,7 +12,7 @@ from jax.typing import DTypeLike
 from jaxsketch._core.arithmetic import dot, nan_unless, weigh_rows
 from jaxsketch._core.arrays import Array, namespace
 from jaxsketch._core.checks import MAX_ROWS, require_memory, static_int
-from jaxsketch._core.dtypes import is_complex, is_rounded, real_dtype, working_dtype
+from jaxsketch._core.dtypes import is_complex, mode_that_keeps, real_dtype, working_dtype
 from jaxsketch._core.frames import warn_if_misaligned
 from jaxsketch._core.inputs import as_array, as_row_values
 from jaxsketch._core.pytree import pytree, static
@@ -194,7 +194,7 @@ class Sketch(_Record):
         """`_apply_dense`, which answers a NumPy array in kind."""
         if namespace(x) is jnp or self._takes_row_blocks:
             return self._apply_dense(x, scale, start)
-        with jax.enable_x64(jax.enable_x64.value or is_rounded(x.dtype)):
+        with mode_that_keeps(x.dtype):
             return np.asarray(_apply_dense_compiled(self, x, scale, start))
 
     def _apply_transposed(self, y: Array) -> Array:
